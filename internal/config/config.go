@@ -79,7 +79,7 @@ func parse(name string, data []byte, into any, expand bool) (*File, error) {
 	r := &report{file: name}
 	var root *node
 	if text, ok := decodeText(data, r); ok {
-		root = parseTree(text, r)
+		root = parseTree(text, pieceEntries, r)
 	}
 	if root != nil && root.kind != nullNode {
 		d := decoder{report: r, dir: filepath.Dir(name), expand: expand}

@@ -23,8 +23,9 @@ const (
 	maxEmpty     = 1000
 )
 
-// parseSyntax returns the body of the file's one document, or nil.
-func parseSyntax(text string, r *report) (body ast.Node) {
+// parseSyntax returns the body of the file's one document, or nil. The text
+// begins after linesBefore lines of the file.
+func parseSyntax(text string, linesBefore int, r *report) (body ast.Node) {
 	defer func() {
 		// A file that is reloaded must never bring a running server down.
 		if recover() != nil {
@@ -32,11 +33,10 @@ func parseSyntax(text string, r *report) (body ast.Node) {
 			r.add(0, "", "not valid YAML")
 		}
 	}()
-	if countMarks(text) > maxMarks {
-		r.add(0, "", "the file has too many values: more than %d lines and punctuation marks", maxMarks)
-		return nil
-	}
 	tokens := lexer.Tokenize(text)
+	for _, tk := range tokens {
+		tk.Position.Line += linesBefore
+	}
 	if tokens.InvalidToken() == nil {
 		var ok bool
 		if tokens, ok = onlyDocument(tokens, r); !ok || !withinLimits(tokens, r) {
@@ -50,7 +50,7 @@ func parseSyntax(text string, r *report) (body ast.Node) {
 		if e, ok := errors.AsType[yaml.Error](err); ok && e.GetToken() != nil {
 			line, message = e.GetToken().Position.Line, withoutExcerpts(e.GetMessage())
 		}
-		r.add(line, "", "not valid YAML (%s): %s", message, lineHint(text, line))
+		r.add(line, "", "not valid YAML (%s): %s", message, lineHint(text, line-linesBefore))
 		return nil
 	}
 	if len(file.Docs) == 0 {
@@ -74,7 +74,7 @@ func withoutExcerpts(message string) string {
 	if strings.HasPrefix(message, "'") && strings.HasSuffix(message, "reserved character") {
 		return "a value that begins with a reserved character needs quotes"
 	}
-	return excerpt.ReplaceAllString(message, "")
+	return excerpt.ReplaceAllString(strings.Replace(message, "character '\t'", "a tab", 1), "")
 }
 
 // onlyDocument strips comments, directives and document markers. It does not
@@ -179,7 +179,8 @@ func lacksValue(tokens token.Tokens, i int, in level) bool {
 		return next.Position.Column <= in.column
 	case token.MappingValueType:
 		return next.Type == token.CollectEntryType || next.Type == token.MappingEndType ||
-			next.Position.Column <= in.column && next.Type != token.SequenceEntryType
+			next.Position.Column < in.column ||
+			next.Position.Column == in.column && next.Type != token.SequenceEntryType
 	case token.MappingStartType, token.CollectEntryType:
 		after := tokens[i+2].Type
 		return !in.list && next.Type != token.MappingEndType && (after == token.CollectEntryType || after == token.MappingEndType)

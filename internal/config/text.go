@@ -3,6 +3,7 @@ package config
 import (
 	"bytes"
 	"encoding/json"
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -89,26 +90,45 @@ func pastingMistake(text string) string {
 	return ""
 }
 
-// lineHint names the likely cause of a syntax error on a line.
+// lineHint names the likely cause of a syntax error. The parser often notices
+// one a line or two late.
 func lineHint(text string, number int) string {
+	hint := "check the indentation, quotes and brackets here and just above"
+	at := 0
 	for line := range strings.Lines(text) {
-		if number--; number > 0 {
+		if at++; at > number {
+			break
+		}
+		if at < number-2 {
 			continue
 		}
-		indent := line[:len(line)-len(strings.TrimLeft(line, " \t"))]
-		switch {
-		case strings.Contains(indent, "\t"):
-			return "indent with spaces, not tabs"
-		case strings.ContainsFunc(line, isInvisible):
-			return "the line has a no-break space or an invisible character; type it again"
-		case strings.ContainsAny(line, "“”„‘’"):
-			return `the line has curly quotes; use straight ones (")`
-		case strings.Contains(line, " ${"), strings.Contains(line, "[${"):
-			return `inside [ ] or { }, put quotes around "${NAME}"`
-		case strings.Contains(line, `:\`):
-			return `put a Windows path in single quotes, where \ is an ordinary character`
+		if cause := likelyCause(line); cause != "" {
+			hint = cause
 		}
-		break
 	}
-	return "check the indentation, quotes and brackets here and just above"
+	return hint
 }
+
+func likelyCause(line string) string {
+	content := strings.TrimLeft(line, " \t")
+	switch {
+	case strings.HasPrefix(content, "#"):
+	case strings.Contains(line[:len(line)-len(content)], "\t"):
+		return "indent with spaces, not tabs"
+	case strings.HasPrefix(content, "```"):
+		return "remove the Markdown fence (```)"
+	case strings.HasPrefix(content, "//"):
+		return "comments begin with #, not //"
+	case strings.ContainsFunc(line, isInvisible):
+		return "a no-break space or an invisible character stands here or just above; type it again"
+	case strings.ContainsAny(line, "“”„‘’"):
+		return `use straight quotes ("), not curly quotes`
+	case bareReference.MatchString(line):
+		return `inside [ ] or { }, put quotes around "${NAME}"`
+	case strings.Contains(line, `:\`):
+		return `put a Windows path in single quotes, where \ is an ordinary character`
+	}
+	return ""
+}
+
+var bareReference = regexp.MustCompile(`(\[|[\[{].*[ ,])\$\{`)

@@ -52,14 +52,19 @@ type treeBuilder struct {
 }
 
 // parseTree returns nil for a file that is empty or cannot be parsed.
-func parseTree(text string, r *report) *node {
-	body := parseSyntax(text, r)
+func parseTree(text string, pieceSize int, r *report) *node {
+	if countMarks(text) > maxMarks {
+		r.add(0, "", "the file has too many values: more than %d lines and punctuation marks", maxMarks)
+		return nil
+	}
+	text, pieces := splitLongLists(text, pieceSize)
+	body := parseSyntax(text, 0, r)
 	if body == nil {
 		return nil
 	}
 	b := treeBuilder{report: r, anchors: map[string]*node{}}
 	root := b.build(body)
-	if b.aliased > maxAliased {
+	if b.aliased > maxAliased || !b.rejoin(root, pieces) {
 		return nil
 	}
 	return root
