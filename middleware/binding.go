@@ -1,0 +1,151 @@
+package middleware
+
+import (
+	"crypto/sha256"
+	"crypto/x509"
+	"strings"
+	"sync/atomic"
+
+	"example.com/tokengate/internal/jose"
+	"example.com/tokengate/internal/jsonscan"
+	"example.com/tokengate/internal/proof"
+)
+
+// binding is a token's cnf claim: what its sender must prove to hold.
+type binding struct {
+	// key is a JWK thumbprint and certificate an x5t#S256. One may be empty.
+	key, certificate string
+	// device is kept from the last good proof.
+	device atomic.Pointer[device]
+}
+
+// device is what all proofs with one token have in common.
+type device struct {
+	signer    *proof.Signer
+	tokenHash string
+}
+
+func (b *binding) size() int {
+	if b == nil {
+		return 0
+	}
+	size := 128
+	if d := b.device.Load(); d != nil {
+		// The header holds the key once; parsed and prepared, it takes about three times more.
+		size += 400 + 4*d.signer.HeaderLen()
+	}
+	return size
+}
+
+// parseBinding refuses a cnf that it cannot check, since to ignore it would
+// turn a bound token into a bearer token.
+func parseBinding(cnf jsonscan.Value) (*binding, *Error) {
+	if cnf == "" {
+		return nil, nil
+	}
+	unusable := func(why string) *Error {
+		return refuse("binding", ErrTokenMalformed).because("the token's cnf cannot be checked").with("jwk, jkt or x5t#S256", why)
+	}
+	var jwk, jkt, x5t jsonscan.Value
+	err := jsonscan.Members(string(cnf), func(name string, v jsonscan.Value) {
+		switch name {
+		case "jwk":
+			jwk = v
+		case "jkt":
+			jkt = v
+		case "x5t#S256":
+			x5t = v
+		}
+	})
+	b := &binding{key: strings.Clone(jkt.Str()), certificate: strings.Clone(x5t.Str())}
+	switch {
+	case err != nil || jwk == "" && jkt == "" && x5t == "":
+		return nil, unusable("none of them")
+	case jkt != "" && b.key == "" || x5t != "" && b.certificate == "":
+		return nil, unusable("a thumbprint is not a string")
+	case jwk == "":
+		return b, nil
+	}
+	key, err := jose.ParseJWK(string(jwk))
+	if err != nil {
+		return nil, unusable("jwk is unusable: " + err.Error())
+	}
+	if jkt != "" && b.key != key.Thumbprint {
+		return nil, unusable("jwk and jkt name different keys")
+	}
+	b.key = key.Thumbprint
+	return b, nil
+}
+
+// checkPossession checks that the sender holds whatever the token is bound to.
+func (c *check) checkPossession(t *verified, rawProof string, need ProofPolicy) *Error {
+	switch b := t.binding; {
+	case need == ProofIgnore:
+		return nil
+	case b == nil && t.session && need == ProofRequired:
+		return refuse("proof", ErrProofMissing).because("session tokens are not accepted here: send the asset token with a proof").with("sessions: true on the route", "a session token")
+	case b == nil && need == ProofRequired:
+		return refuse("proof", ErrProofMissing).because("a token that is bound to a key is needed here").with("a token with cnf", "a bearer token")
+	case b == nil && c.dpop && rawProof == "":
+		return refuse("proof", ErrProofMissing)
+	case b == nil && c.dpop:
+		return refuse("proof", ErrProofKeyMismatch).because("the token is bound to no key: send it as a Bearer token").with("a token with cnf", "a bearer token")
+	case b == nil:
+		return nil
+	}
+	err := c.checkBinding(t, rawProof)
+	c.proved = err == nil
+	return err
+}
+
+func (c *check) checkBinding(t *verified, rawProof string) *Error {
+	b := t.binding
+	byProof := c.dpop && b.key != ""
+	if b.certificate != "" || !byProof {
+		if err := c.checkCertificate(b, !byProof); err != nil {
+			return err
+		}
+	}
+	if byProof {
+		return c.checkProof(t, rawProof)
+	}
+	return nil
+}
+
+// checkCertificate compares the client's certificate with the binding, and its
+// key too if no DPoP proof will show that (RFC 8705 §3).
+func (c *check) checkCertificate(b *binding, keyToo bool) *Error {
+	cert, err := c.clientCertificate()
+	switch {
+	case err != nil:
+		return refuse("certificate", ErrProofInvalid).because(err.Error())
+	case cert == nil && b.certificate != "":
+		return refuse("certificate", ErrProofMissing).because("the token needs the client certificate that it is bound to")
+	case cert == nil:
+		// RFC 9449 §7.2: a proof beside the Bearer scheme does not count.
+		return refuse("proof", ErrProofMissing).with("a proof by key "+b.key, "a bare token")
+	}
+	if b.certificate != "" {
+		sum := sha256.Sum256(cert.Raw)
+		hash := jose.Encode(sum[:])
+		err := c.require(hash == b.certificate, "certificate", ErrProofKeyMismatch, func() (string, string) { return b.certificate, hash })
+		if err != nil {
+			return err
+		}
+	}
+	if !keyToo || b.key == "" {
+		return nil
+	}
+	var thumbprint string
+	if key, err := jose.NewKey(cert.PublicKey); err == nil {
+		thumbprint = key.Thumbprint
+	}
+	return c.require(thumbprint == b.key, "certificate key", ErrProofKeyMismatch, func() (string, string) { return b.key, thumbprint })
+}
+
+func (c *check) clientCertificate() (*x509.Certificate, error) {
+	if c.proofs.ForwardedCertHops == 0 {
+		return c.req.Certificate, nil
+	}
+	return proof.ForwardedCertificate(strings.Join(c.req.Header["X-Forwarded-Client-Cert"], ","), c.proofs.ForwardedCertHops)
+}

@@ -1,0 +1,224 @@
+package middleware
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"example.com/tokengate/internal/route"
+)
+
+// Request is what a transport knows about a request. Check does not change it.
+type Request struct {
+	Method string
+	// Host is the Host header. It selects routes, and nothing else.
+	Host string
+	// Path is as the client sent it: not decoded and not cleaned. It may
+	// include the query.
+	Path string
+	// Header has canonical keys. Check reads Authorization, Dpop, Origin,
+	// Access-Control-Request-Method, Content-Type and X-Forwarded-Client-Cert.
+	Header http.Header
+	// Certificate is the one whose key the client proved in a TLS handshake.
+	Certificate *x509.Certificate
+	// Body is read only on Canvas routes.
+	Body io.Reader
+}
+
+// check is the state of one decision. It lives on the stack.
+type check struct {
+	*rules
+	ctx context.Context
+	req Request
+	// path is the request's, without the query.
+	path string
+	now  time.Time
+	// steps is set when explaining, which neither uses nor changes any state.
+	steps *[]Step
+	// exchange is set at the session endpoint.
+	exchange bool
+	Decision
+}
+
+func (v *Validator) begin(ctx context.Context, req Request) check {
+	r := v.rules.Load()
+	path, _, _ := strings.Cut(req.Path, "?")
+	return check{rules: r, ctx: ctx, req: req, path: path, now: v.clock(), Decision: Decision{under: r}}
+}
+
+// Check decides a request. It waits only for what is not yet known (a key, an
+// introspection, a shared store) and stops waiting before ctx's deadline. For
+// a bearer token that it has seen before, it does not allocate.
+func (v *Validator) Check(ctx context.Context, req Request) Decision {
+	start := v.startTimer()
+	c := v.begin(ctx, req)
+	if !c.answerPreflight() {
+		c.err = c.decide()
+		c.allowed = c.err == nil || c.shadow
+	}
+	c.report(start)
+	return c.Decision
+}
+
+// Verify checks a bare token. It refuses one with a cnf claim, since there is
+// no proof to check. Routes and shadow mode do not apply. The error is an [*Error].
+func (v *Validator) Verify(ctx context.Context, token string) (*Identity, error) {
+	start := v.startTimer()
+	c := v.begin(ctx, Request{})
+	c.err = c.admit(token, "", nil)
+	c.allowed = c.err == nil
+	if v.observer != nil {
+		v.observer(ctx, Event{Decision: c.Decision, Start: start, Elapsed: time.Since(start)})
+	}
+	if c.err != nil {
+		return nil, c.err
+	}
+	return c.Identity(), nil
+}
+
+func (c *check) decide() *Error {
+	var buf [4]route.Match
+	matches, err := c.findRoutes(buf[:0])
+	if err != nil {
+		return err
+	}
+	switch guard, err := c.guardOf(matches); {
+	case err != nil || guard == nil:
+		return err
+	case guard.canvas != nil:
+		return c.admitCanvas(guard.canvas)
+	}
+	return c.authenticate(matches)
+}
+
+func (c *check) findRoutes(buf []route.Match) ([]route.Match, *Error) {
+	matches, err := c.table.Match(buf, c.req.Host, c.req.Method, c.path)
+	switch {
+	case errors.Is(err, route.ErrNoRoute):
+		return nil, refuse("route", ErrNoRoute).with("a route for every reading of the path", c.req.Method+" "+c.req.Host+c.path)
+	case err != nil:
+		return nil, refuse("route", ErrRequestInvalid).because(err.Error())
+	}
+	c.route = c.routes[matches[0].Route].path
+	if c.steps != nil {
+		for _, m := range matches {
+			c.passed("route", c.routes[m.Route].path, c.req.Method+" "+c.path)
+		}
+	}
+	return matches, nil
+}
+
+// guardOf returns one of the routes that are not public, or nil if all are.
+func (c *check) guardOf(matches []route.Match) (guard *policy, err *Error) {
+	for _, m := range matches {
+		switch p := c.routes[m.Route]; {
+		case p.public:
+		case guard != nil && guard.canvas != p.canvas:
+			return nil, refuse("route", ErrRequestInvalid).because("the path can be read as routes that take different credentials")
+		default:
+			guard = p
+		}
+	}
+	return guard, nil
+}
+
+func (c *check) authenticate(matches []route.Match) *Error {
+	authorization, err := c.single("Authorization")
+	if err != nil {
+		return err
+	}
+	proof, err := c.single("Dpop")
+	if err != nil {
+		return err
+	}
+	scheme, token, _ := strings.Cut(authorization, " ")
+	if c.dpop = strings.EqualFold(scheme, "DPoP"); !c.dpop && !strings.EqualFold(scheme, "Bearer") {
+		token = ""
+	}
+	return c.admit(strings.TrimLeft(token, " "), proof, matches)
+}
+
+// single returns a header that may be sent once. Were there two, the backend
+// might read the one that we did not. Proxies join repeats with a comma, which
+// neither a token nor a proof holds.
+func (c *check) single(name string) (string, *Error) {
+	values := c.req.Header[name]
+	switch {
+	case len(values) == 0:
+		return "", nil
+	case len(values) > 1 || strings.IndexByte(values[0], ',') >= 0:
+		return "", refuse("credentials", ErrRequestInvalid).because("the request has more than one Authorization or DPoP header")
+	}
+	return strings.Trim(values[0], " \t"), nil
+}
+
+// admit runs every check that concerns a token and, if all pass, makes it the
+// request's identity.
+func (c *check) admit(token, proof string, matches []route.Match) *Error {
+	t, err := c.recognise(token)
+	if err != nil {
+		return err
+	}
+	c.presented = &t.Identity
+	if err := c.checkTime(t); err != nil {
+		return err
+	}
+	if err := c.checkRevocation(t); err != nil {
+		return err
+	}
+	need, err := c.checkPolicies(t, matches)
+	if err != nil {
+		return err
+	}
+	if err := c.checkPossession(t, proof, need); err != nil {
+		return err
+	}
+	// Only now, so that tokens that are refused cannot push others out.
+	if !c.cached && c.steps == nil {
+		c.cache.Put(t.src.token, t, t.size())
+	}
+	c.token = t
+	return nil
+}
+
+// evidence gives what a check wanted and what it found. It is called only for
+// a failure or an explanation.
+type evidence func() (expected, actual string)
+
+// require turns the outcome of a check into its denial or its step, so that
+// explanations come from the code that decides.
+func (c *check) require(ok bool, name string, reason Reason, show evidence) *Error {
+	if !ok {
+		return refuse(name, reason).with(show())
+	}
+	if c.steps != nil {
+		expected, actual := show()
+		c.passed(name, expected, actual)
+	}
+	return nil
+}
+
+func (c *check) passed(name, expected, actual string) {
+	if c.steps != nil {
+		*c.steps = append(*c.steps, Step{Check: name, Passed: true, Expected: clip(expected), Actual: clip(actual)})
+	}
+}
+
+func list[S ~string](items []S) string {
+	var b strings.Builder
+	for i, item := range items {
+		if i > 0 {
+			b.WriteString(", ")
+		}
+		if b.WriteString(string(item)); b.Len() > maxEvidence {
+			break
+		}
+	}
+	return b.String()
+}
+
+func timestamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }

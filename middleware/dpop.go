@@ -1,0 +1,154 @@
+package middleware
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"example.com/tokengate/internal/patience"
+	"example.com/tokengate/internal/proof"
+	"example.com/tokengate/internal/replay"
+)
+
+// storeTimeout is the longest that a proof waits for the shared store.
+const storeTimeout = 500 * time.Millisecond
+
+// checkProof makes the checks of RFC 9449 §4.3, the cheap ones first, and then
+// uses the proof up.
+func (c *check) checkProof(t *verified, raw string) *Error {
+	if raw == "" {
+		return refuse("proof", ErrProofMissing).with("a DPoP header", "none")
+	}
+	var d device
+	if known := t.binding.device.Load(); known != nil {
+		d = *known
+	} else {
+		d.tokenHash = proof.HashToken(t.src.token)
+	}
+	p, parseErr := proof.Parse(raw, d.signer)
+	if parseErr != nil {
+		return refuse("proof", ErrProofInvalid).because(parseErr.Error()).with("a DPoP proof", parseErr.Error())
+	}
+	key := p.Signer.Key.Thumbprint
+	err := c.require(key == t.binding.key, "proof key", ErrProofKeyMismatch, func() (string, string) { return t.binding.key, key })
+	if err != nil {
+		return err
+	}
+	if err := c.checkProofTarget(&p, d.tokenHash); err != nil {
+		return err
+	}
+	expires, err := c.checkProofAge(&p)
+	if err != nil {
+		return err
+	}
+
+	valid, shed := c.proofGate.Run(c.ctx, p.Signed)
+	if shed {
+		return refuse("proof signature", ErrOverloaded).with("room within limits.signatures", "proofs are queueing")
+	}
+	err = c.require(valid, "proof signature", ErrProofInvalid, func() (string, string) { return "made by key " + key, "" })
+	if err != nil || c.steps != nil {
+		return err.because("the proof's signature is invalid")
+	}
+	// The cache has sized this entry for its first header. A device that sends
+	// a much longer one later has that parsed each time instead.
+	if p.Signer != d.signer && (d.signer == nil || p.Signer.HeaderLen() <= d.signer.HeaderLen()+64) {
+		t.binding.device.Store(&device{p.Signer, d.tokenHash})
+	}
+	return c.useProof(key, p.ID, expires)
+}
+
+func (c *check) checkProofTarget(p *proof.Proof, tokenHash string) *Error {
+	err := c.require(p.Method == c.req.Method, "proof htm", ErrProofInvalid, func() (string, string) { return c.req.Method, p.Method })
+	if err != nil {
+		return err.because("the proof's htm is not the request's method")
+	}
+	err = c.require(p.Names(c.publicURLs, c.path), "proof htu", ErrProofInvalid, func() (string, string) {
+		named, _, _ := strings.Cut(p.URL, "?") // a query may hold a secret
+		if len(c.publicURLs) == 0 {
+			return "public_url, which is not set", named
+		}
+		return list(c.publicURLs) + " + " + c.path, named
+	})
+	if err != nil {
+		return err.because("the proof's htu is not the request's public URL")
+	}
+	// OAuth clients send no ath to a token endpoint, where the token is in the body.
+	ok := p.TokenHash == tokenHash || c.exchange && p.TokenHash == ""
+	return c.require(ok, "proof ath", ErrProofInvalid, func() (string, string) { return "the hash of the token", "" }).
+		because("the proof's ath is not the hash of the token")
+}
+
+// checkProofAge returns the last moment at which the proof is fresh.
+func (c *check) checkProofAge(p *proof.Proof) (time.Time, *Error) {
+	made, ours := p.IssuedAt, true
+	if c.nonces != nil {
+		made, ours = c.nonces.Made(p.Nonce)
+	}
+	maxAge := c.proofs.MaxAge
+	if !made.After(c.earlier.until) {
+		maxAge = min(maxAge, c.earlier.maxAge)
+	}
+	fresh := ours && proof.Fresh(made, c.now, maxAge, c.leeway)
+	if c.nonces == nil {
+		return made.Add(maxAge), c.require(fresh, "proof iat", ErrProofInvalid, func() (string, string) {
+			return timestamp(c.now.Add(-maxAge)) + " to " + timestamp(c.now.Add(c.leeway)), timestamp(made)
+		}).because("the proof's iat is too far from the server's time")
+	}
+	if !fresh || c.now.Sub(made) > maxAge/2 {
+		c.nonce = c.nonces.Make(c.now)
+	}
+	return made.Add(maxAge), c.require(fresh, "proof nonce", ErrNonceRequired, func() (string, string) {
+		expected := "a nonce of ours, at most " + maxAge.String() + " old"
+		if !ours {
+			return expected, "none, or another server's"
+		}
+		return expected, "made at " + timestamp(made)
+	})
+}
+
+// useProof records a proof, and refuses it if it was recorded before.
+func (c *check) useProof(key, id string, expires time.Time) *Error {
+	v := c.v
+	// With a fallback, memory hears of every proof: one used here before an
+	// outage is then refused during it, and the other way round.
+	if v.store == nil || c.proofs.FallbackToMemory {
+		limits := replay.Limits{Total: c.proofs.Capacity, PerKey: c.proofs.PerKey}
+		switch err := v.used.Record(key, id, expires.Unix(), c.now.Unix(), limits); {
+		case errors.Is(err, replay.ErrSeen):
+			return refuse("replay", ErrProofReplayed)
+		case errors.Is(err, replay.ErrKeyShare):
+			return c.overShare(key)
+		case err != nil:
+			return refuse("replay", ErrOverloaded).with("room within proof.capacity", err.Error())
+		}
+	}
+	if v.store == nil {
+		return nil
+	}
+	ctx, cancel := patience.Limit(c.ctx, storeTimeout)
+	defer cancel()
+	// The margin covers a replica whose clock is behind ours, and one that
+	// found the proof fresh and then had to queue.
+	keep := expires.Sub(c.now) + c.leeway + 2*time.Second
+	switch err := v.store.RecordProof(ctx, ProofUse{c.proofs.Namespace, key, id, keep, c.proofs.PerKey}); {
+	case err == nil:
+		return nil
+	case errors.Is(err, ErrProofReplayed):
+		return refuse("replay", ErrProofReplayed)
+	case errors.Is(err, ErrProofRateLimited):
+		return c.overShare(key)
+	default:
+		v.storeErrors.Add(1)
+		// A client that hangs up must not be able to skip the shared store.
+		if c.proofs.FallbackToMemory && c.ctx.Err() == nil {
+			return nil
+		}
+		return refuse("replay", ErrStoreUnavailable).with("an answer from the store", err.Error())
+	}
+}
+
+func (c *check) overShare(key string) *Error {
+	return refuse("replay", ErrProofRateLimited).with(fmt.Sprintf("at most %d live proofs", c.proofs.PerKey), "more from key "+key)
+}

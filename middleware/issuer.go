@@ -1,0 +1,186 @@
+package middleware
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+	"time"
+
+	"example.com/tokengate/internal/introspect"
+	"example.com/tokengate/internal/jsonscan"
+	"example.com/tokengate/internal/keyset"
+	"example.com/tokengate/internal/problem"
+	"example.com/tokengate/internal/sfid"
+	"example.com/tokengate/internal/token"
+	"example.com/tokengate/internal/urlnorm"
+)
+
+const maxOpaqueCache = time.Minute
+
+// issuer is an Issuer, checked and ready for requests.
+type issuer struct {
+	url       string
+	audiences []string
+	tenants   tenants
+	accept    []Kind
+	// clients is nil if any will do.
+	clients []string
+	// opaqueFor and jwtFor are how long the issuer's word on a token serves.
+	opaqueFor, jwtFor time.Duration
+
+	// keys and introspector are started from source and endpoint, where those are set.
+	source       keyset.Source
+	endpoint     introspect.Endpoint
+	keys         *keyset.Set
+	introspector *introspect.Client
+}
+
+func (iss *issuer) hasAudience(aud jsonscan.Value) bool {
+	for audience := range aud.Elements() {
+		if slices.Contains(iss.audiences, audience.Str()) {
+			return true
+		}
+	}
+	return false
+}
+
+func (iss *issuer) accepts(kinds ...Kind) bool {
+	return slices.ContainsFunc(kinds, func(kind Kind) bool { return slices.Contains(iss.accept, kind) })
+}
+
+func compileIssuer(cfg Issuer, path string, problems *problem.List) *issuer {
+	iss := &issuer{
+		url:       cfg.URL,
+		audiences: compileList(cfg.Audiences, path+".audiences", problems),
+		tenants:   compileTenants(cfg.Tenants, path+".tenants", problems),
+		accept:    compileKinds(cfg.Accept, path+".accept", problems),
+	}
+	if iss.accept == nil {
+		iss.accept = []Kind{KindAccess, KindAsset}
+	}
+	if !optsOut(cfg.ClientIDs, path+".client_ids", problems) {
+		iss.clients = compileList(cfg.ClientIDs, path+".client_ids", problems)
+	}
+
+	// Nothing is fetched from the URL if the keys are found another way.
+	keysElsewhere := cfg.JWKSURL != "" || cfg.JWKSFile != ""
+	if cfg.URL == "" {
+		problems.Add(path+".url", "is required: the tokens' iss, such as https://acme.my.site.com")
+	} else if err := urlnorm.Trustworthy(cfg.URL, cfg.AllowHTTP || keysElsewhere); err != nil {
+		problems.Add(path+".url", "%v", err)
+	} else if strings.ContainsAny(cfg.URL, "?#*") {
+		problems.Add(path+".url", "cannot have a query, a fragment or a wildcard")
+	}
+	if iss.accepts(KindAccess, KindGuest, KindAsset, KindJWT) {
+		iss.compileKeySource(cfg, path, problems)
+		if len(cfg.Audiences) == 0 {
+			problems.Add(path+".audiences", "is required: without it, a token for any other service would pass")
+		}
+	}
+	if len(cfg.Tenants) == 0 && iss.accepts(KindAccess, KindGuest, KindOpaque) {
+		problems.Add(path+".tenants", "is required for access tokens: list the org IDs, or write [any]")
+	}
+	sharedAudience := slices.ContainsFunc(cfg.Audiences, func(aud string) bool { return urlnorm.IssuerKey(aud) == urlnorm.IssuerKey(cfg.URL) })
+	if len(cfg.ClientIDs) == 0 && (iss.accepts(KindOpaque) || sharedAudience && iss.accepts(KindAccess, KindGuest, KindJWT)) {
+		problems.Add(path+".client_ids", "is required, since the tokens of every app in the org would pass: list the consumer keys, or write [any]")
+	}
+	iss.compileIntrospection(cfg, path, problems)
+	return iss
+}
+
+func (iss *issuer) compileKeySource(cfg Issuer, path string, problems *problem.List) {
+	iss.source = keyset.Source{Issuer: cfg.URL, URL: cfg.JWKSURL, File: cfg.JWKSFile, AllowHTTP: cfg.AllowHTTP}
+	switch {
+	case cfg.JWKSURL != "" && cfg.JWKSFile != "":
+		problems.Add(path+".jwks_file", "cannot go with jwks_url")
+	case cfg.JWKSURL != "":
+		if err := urlnorm.Trustworthy(cfg.JWKSURL, cfg.AllowHTTP); err != nil {
+			problems.Add(path+".jwks_url", "%v", err)
+		}
+	case cfg.JWKSFile != "":
+		if err := keyset.CheckFile(cfg.JWKSFile); err != nil {
+			problems.Add(path+".jwks_file", "%v", err)
+		}
+	}
+}
+
+func (iss *issuer) compileIntrospection(cfg Issuer, path string, problems *problem.List) {
+	in := cfg.Introspection
+	if iss.accepts(KindOpaque) && len(cfg.Tenants) > 0 && len(iss.tenants.orgs) == 0 {
+		problems.Add(path+".tenants", "must list org IDs for opaque tokens, which are sent only to the issuer of their org")
+	}
+	path += ".introspection"
+	if in == nil {
+		if iss.accepts(KindOpaque) {
+			problems.Add(path, "is required for opaque tokens")
+		}
+		return
+	}
+	iss.opaqueFor, iss.jwtFor = cmp.Or(in.Cache, maxOpaqueCache), in.JWTInterval
+	iss.endpoint = introspect.Endpoint{
+		URL:      cmp.Or(in.URL, strings.TrimSuffix(cfg.URL, "/")+"/services/oauth2/introspect"),
+		ClientID: in.ClientID, ClientSecret: in.ClientSecret, Rate: cmp.Or(in.Rate, 100),
+	}
+	if in.ClientID == "" || in.ClientSecret == "" {
+		problems.Add(path, "needs client_id and client_secret")
+	}
+	if err := urlnorm.Trustworthy(iss.endpoint.URL, cfg.AllowHTTP); err != nil {
+		problems.Add(path+".url", "%v", err)
+	}
+	if iss.opaqueFor < 0 || iss.opaqueFor > maxOpaqueCache {
+		problems.Add(path+".cache", "must be at most 60s")
+	}
+	notNegative(problems, path+".jwt_interval", in.JWTInterval)
+	notNegative(problems, path+".rate", in.Rate)
+}
+
+// tenants is a set of orgs.
+type tenants struct {
+	any bool
+	// orgs holds 15-character IDs, and keys whole tnk values that end in none.
+	orgs, keys []string
+}
+
+func compileTenants(values []string, path string, problems *problem.List) tenants {
+	t := tenants{any: optsOut(values, path, problems)}
+	for i, value := range compileList(values, path, problems) {
+		switch org := token.Org(value); {
+		case value == Any || value == "":
+		case sfid.Valid(org):
+			t.orgs = append(t.orgs, sfid.Short(org))
+		case org != value && org != "":
+			t.keys = append(t.keys, value)
+		default:
+			problems.Add(at(path, i), "must be an org ID of 15 or 18 characters, or a whole tnk value")
+		}
+	}
+	return t
+}
+
+func (t tenants) has(tnk string) bool {
+	return tnk != "" && (t.any || slices.Contains(t.orgs, sfid.Short(token.Org(tnk))) || slices.Contains(t.keys, tnk))
+}
+
+func (t tenants) String() string {
+	if t.any {
+		return "any org"
+	}
+	return list(slices.Concat(t.orgs, t.keys))
+}
+
+// optsOut reports whether values is [any].
+func optsOut(values []string, path string, problems *problem.List) bool {
+	if len(values) > 1 && slices.Contains(values, Any) {
+		problems.Add(path, "any cannot go with other entries")
+	}
+	return slices.Equal(values, []string{Any})
+}
+
+func compileKinds(kinds []Kind, path string, problems *problem.List) []Kind {
+	for i, kind := range kinds {
+		if !slices.Contains([]Kind{KindAccess, KindGuest, KindAsset, KindJWT, KindOpaque}, kind) && kind != "" {
+			problems.Add(at(path, i), "must be access, guest, asset, jwt or opaque")
+		}
+	}
+	return compileList(kinds, path, problems)
+}

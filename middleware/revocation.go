@@ -1,0 +1,65 @@
+package middleware
+
+import (
+	"context"
+	"time"
+
+	"example.com/tokengate/internal/patience"
+	"example.com/tokengate/internal/revocation"
+)
+
+// revocationLists returns the file's list and the store's. Either may be nil.
+func (r *rules) revocationLists() (lists [2]*revocation.Index) {
+	if r.revocations != nil {
+		lists[0] = r.revocations.Index()
+	}
+	lists[1] = r.v.sharedList.Load()
+	return lists
+}
+
+func (c *check) checkRevocation(t *verified) *Error {
+	if c.v.store != nil && c.v.sharedList.Load() == nil && !c.v.awaitSharedList(c.ctx) {
+		return refuse("revocation", ErrStoreUnavailable).with("the shared revocation list", "it has not been loaded yet")
+	}
+	for i, index := range c.revocationLists() {
+		if index == nil || t.clearOf[i].Load() == index.Serial {
+			continue
+		}
+		if index.Len() > 0 {
+			entry, revoked := index.Find(revocation.Query{
+				Issuer: t.issuer, Issued: t.IssuedAt(), Exact: t.kind == KindJWT,
+				Device: t.deviceID, Asset: t.assetID, Token: t.TokenID(), Subject: t.subject, Client: t.clientID,
+			})
+			if revoked {
+				return refuse("revocation", ErrRevoked).with("not on the list", entry.Kind+" "+entry.ID)
+			}
+		}
+		t.clearOf[i].Store(index.Serial)
+	}
+	if c.steps != nil {
+		c.passed("revocation", "not on the list", "token "+t.TokenID())
+	}
+	return nil
+}
+
+// awaitSharedList spares the first requests after New a refusal. Once that
+// moment has passed it does not wait, since the store must be down.
+func (v *Validator) awaitSharedList(ctx context.Context) bool {
+	ctx, cancel := patience.Limit(ctx, time.Until(v.born.Add(time.Second)))
+	defer cancel()
+	select {
+	case <-v.listLoaded:
+	case <-ctx.Done():
+	}
+	return v.sharedList.Load() != nil
+}
+
+func (v *Validator) setSharedList(list []Revocation) {
+	entries := make([]revocation.Entry, len(list))
+	for i, r := range list {
+		entries[i] = revocation.Entry(r)
+	}
+	if v.sharedList.Swap(revocation.NewIndex(entries)) == nil {
+		close(v.listLoaded)
+	}
+}

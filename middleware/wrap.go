@@ -1,0 +1,110 @@
+package middleware
+
+import (
+	"io"
+	"maps"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"example.com/tokengate/internal/identityheader"
+)
+
+// Wrap returns a handler that passes to next only the requests that are
+// allowed, with the identity in their context and in X-Identity-* headers. It
+// also answers CORS preflights and the session endpoint, where configured.
+func (v *Validator) Wrap(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		d, ok := v.Admit(w, r)
+		if !ok {
+			return
+		}
+		maps.Copy(w.Header(), d.Header())
+		inner := r.WithContext(d.Context(r.Context()))
+		inner.Header = identityheader.Replace(r.Header, d.IdentityHeaders())
+		if r.Trailer != nil {
+			dropIdentity(r.Trailer)
+			inner.Body = trailerGuard{r.Body, r.Trailer}
+		}
+		next.ServeHTTP(w, inner)
+	})
+}
+
+// Admit is the first half of Wrap, for proxies and frameworks with their own
+// kind of handler. It reports false if it has answered the request. Otherwise
+// it has written nothing, and the caller does what [Decision] describes.
+func (v *Validator) Admit(w http.ResponseWriter, r *http.Request) (Decision, bool) {
+	req := fromHTTP(r)
+	if s := v.rules.Load().sessions; s != nil && r.URL.Path == s.path {
+		v.serveSession(w, r, req)
+		return Decision{}, false
+	}
+	d := v.Check(r.Context(), req)
+	if !d.allowed {
+		d.answer(w, r)
+		return d, false
+	}
+	if d.consumed != "" {
+		r.Body = struct {
+			io.Reader
+			io.Closer
+		}{io.MultiReader(strings.NewReader(d.consumed), r.Body), r.Body}
+	}
+	return d, true
+}
+
+func fromHTTP(r *http.Request) Request {
+	req := Request{Method: r.Method, Host: r.Host, Path: sentPath(r.URL), Header: r.Header, Body: r.Body}
+	if r.URL.RawQuery != "" {
+		req.Path += "?" + r.URL.RawQuery
+	}
+	if r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
+		req.Certificate = r.TLS.PeerCertificates[0]
+	}
+	return req
+}
+
+// sentPath returns the path that the next handler will see, spelt as the client
+// did. EscapedPath alone gives up on that spelling if it holds such as a
+// backslash, and then %2F has become a slash.
+func sentPath(u *url.URL) string {
+	if u.RawPath != "" {
+		if decoded, err := url.PathUnescape(u.RawPath); err == nil && decoded == u.Path {
+			return u.RawPath
+		}
+	}
+	return u.EscapedPath()
+}
+
+// answer writes a decision that does not allow.
+func (d Decision) answer(w http.ResponseWriter, r *http.Request) {
+	maps.Copy(w.Header(), d.Header())
+	if d.err != nil && d.under != nil && d.under.v.denyHandler != nil {
+		w.Header().Del("Content-Type")
+		d.under.v.denyHandler(w, r, d.err)
+		return
+	}
+	w.WriteHeader(d.Status())
+	if body := d.Body(); body != nil {
+		_, _ = w.Write(body) // a client that has gone needs no answer
+	}
+}
+
+// trailerGuard removes identity headers from the trailers, which net/http
+// fills in when the body ends.
+type trailerGuard struct {
+	io.ReadCloser
+	trailer http.Header
+}
+
+func (g trailerGuard) Read(p []byte) (int, error) {
+	n, err := g.ReadCloser.Read(p)
+	if err != nil {
+		dropIdentity(g.trailer)
+	}
+	return n, err
+}
+
+func dropIdentity(h http.Header) {
+	maps.DeleteFunc(h, func(name string, _ []string) bool { return identityheader.Is(name) })
+}
