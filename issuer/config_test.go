@@ -1,0 +1,93 @@
+package issuer
+
+import (
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+	"time"
+
+	"example.com/tokengate/internal/problem"
+)
+
+func TestEachMistakeNamesItsSetting(t *testing.T) {
+	handler := func(change func(*TokenHandler)) func(*Config) {
+		h := TokenHandler{Name: "H", Default: true, TokenTypes: []string{"jwt"}, JWT: &JWTProvider{Issuer: "https://idp.example", Audiences: []string{"a"}}}
+		change(&h)
+		return withHandlers(h)
+	}
+	privateKey := string(pem.EncodeToMemory(&pem.Block{Type: "RSA PRIVATE KEY", Bytes: x509.MarshalPKCS1PrivateKey(appKey())}))
+	for path, change := range map[string]func(*Config){
+		"url":                    func(c *Config) { c.URL = "login.acme.example" },
+		"org_id":                 func(c *Config) { c.OrgID = adaID },
+		"tls":                    func(c *Config) { c.TLS.CertFile = "cert.pem" },
+		"database_url":           func(c *Config) { c.DatabaseURL = "mysql://db" },
+		"keys.bits":              func(c *Config) { c.Keys.Bits = 1024 },
+		"keys.rotate_every":      func(c *Config) { c.Keys.RotateEvery = time.Minute },
+		"accounts[1].id":         func(c *Config) { c.Accounts[1].ID = acme },
+		"contacts[0].account_id": func(c *Config) { c.Contacts = []Contact{{ID: "003x00000000001", AccountID: "001x00000000009"}} },
+		"users[1].id":            func(c *Config) { c.Users[1].ID = adaID },
+		"users[1].username":      func(c *Config) { c.Users[1].Username = "ADA@example.com" },
+		"users[0].password_hash": func(c *Config) { c.Users[0].PasswordHash = "plain" },
+		"users[0].roles[0]":      func(c *Config) { c.Users[0].Roles = []string{"Support"} },
+		"users[0].accounts":      func(c *Config) { c.Users[0].Accounts = []string{} },
+		"users[0].accounts[0]":   func(c *Config) { c.Users[0].Accounts = []string{"001x00000000009"} },
+		"apps[1].client_id":      func(c *Config) { c.Apps[1].ClientID = "app" },
+
+		"apps[0].client_secret":          withApp(func(a *App) { a.ClientSecret = "" }),
+		"apps[0].secret_optional[0]":     withApp(func(a *App) { a.SecretOptional = []string{flowClientCredentials} }),
+		"apps[0].certificate":            withApp(func(a *App) { a.Certificate = privateKey }),
+		"apps[0].certificate_file":       withApp(func(a *App) { a.Certificate, a.CertificateFile = "", "missing.pem" }),
+		"apps[0].flows[0]":               withApp(func(a *App) { a.Flows = []string{"implicit"} }),
+		"apps[0].scopes[0]":              withApp(func(a *App) { a.Scopes = []string{"api web"} }),
+		"apps[0].redirect_uris":          withApp(func(a *App) { a.RedirectURIs = nil }),
+		"apps[0].redirect_uris[0]":       withApp(func(a *App) { a.RedirectURIs = []string{"http://app.acme.example"} }),
+		"apps[0].run_as":                 withApp(func(a *App) { a.RunAs = "" }),
+		"apps[0].token_format":           withApp(func(a *App) { a.TokenFormat = formatOpaque }),
+		"apps[0].access_token_lifetime":  withApp(func(a *App) { a.AccessTokenLifetime = -time.Hour }),
+		"apps[0].asset_tokens.audiences": withApp(func(a *App) { a.AssetTokens.Audiences = nil }),
+
+		"token_handlers[0]":                handler(func(h *TokenHandler) { h.JWT = nil }),
+		"token_handlers[0].apps[0]":        handler(func(h *TokenHandler) { h.Apps = []string{"nobody"} }),
+		"token_handlers[0].token_types[0]": handler(func(h *TokenHandler) { h.TokenTypes = []string{"saml2"} }),
+		"token_handlers[0].jwt.audiences":  handler(func(h *TokenHandler) { h.JWT.Audiences = nil }),
+		"token_handlers[0].jwt.jwks_url":   handler(func(h *TokenHandler) { h.JWT.JWKSURL = "http://idp.example/keys" }),
+	} {
+		cfg := testConfig()
+		change(&cfg)
+		_, err := newOrg(cfg)
+		if list, _ := errors.AsType[problem.List](err); len(list) != 1 || list[0].Path != path {
+			t.Errorf("want one mistake at %s, got: %v", path, err)
+		}
+	}
+}
+
+func TestSampleCredentialsWorkOnlyOnLoopback(t *testing.T) {
+	for path, change := range map[string]func(*Config){
+		"url":    withApp(func(a *App) { a.ClientSecret = sampleSecret }),
+		"listen": func(c *Config) { *c = Sample(); c.URL, c.Listen = "http://localhost:8443", ":8443" },
+	} {
+		cfg := testConfig()
+		change(&cfg)
+		_, err := New(t.Context(), cfg)
+		if list, _ := errors.AsType[problem.List](err); len(list) != 1 || list[0].Path != path {
+			t.Errorf("want one mistake at %s, got: %v", path, err)
+		}
+	}
+	o := newTestOrg(t, func(c *Config) { c.URL, c.Apps[0].ClientSecret = "http://127.0.0.1:8443", sampleSecret })
+	for _, c := range []struct {
+		from, host, forwarded string
+		want                  int
+	}{
+		{"127.0.0.1:1", "localhost:8443", "", 200}, {"[::1]:1", "[::1]", "", 200},
+		{"192.0.2.1:1", "localhost:8443", "", 403}, {"127.0.0.1:1", "rebound.example", "", 403}, {"127.0.0.1:1", "localhost", "192.0.2.1", 403},
+	} {
+		r, w := httptest.NewRequest(http.MethodGet, pathKeys, nil), httptest.NewRecorder()
+		r.RemoteAddr, r.Host = c.from, c.host
+		r.Header.Set("X-Forwarded-For", c.forwarded)
+		o.ServeHTTP(w, r)
+		same(t, w.Code, c.want)
+	}
+}

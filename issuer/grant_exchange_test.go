@@ -1,0 +1,182 @@
+package issuer
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"net/http/httptest"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/golang-jwt/jwt/v5"
+)
+
+// echo takes "username" or "username id" as a token for that user.
+var echo = validatorFunc(func(_ context.Context, _, token string) (Subject, error) {
+	username, id, _ := strings.Cut(token, " ")
+	switch username {
+	case "bad":
+		return Subject{}, errors.New("an inside detail")
+	case "down":
+		return Subject{}, ErrProviderUnavailable
+	}
+	return Subject{Username: username, ID: strings.TrimSpace(id)}, nil
+})
+
+func withHandlers(handlers ...TokenHandler) func(*Config) {
+	return func(cfg *Config) { cfg.TokenHandlers = handlers }
+}
+
+var withEchoHandler = withHandlers(TokenHandler{Name: "Echo", Default: true, TokenTypes: subjectTokenTypes, Validator: echo})
+
+func (o *testOrg) exchange(token string, changes fields, headers ...string) *reply {
+	form := fields{"grant_type": grantTypeTokenExchange, "subject_token": token, "subject_token_type": tokenTypeAccess}
+	return o.post(pathToken, appCredentials.with(form, changes), headers...)
+}
+
+func ofType(tokenType string) fields {
+	return fields{"subject_token_type": tokenTypePrefix + tokenType}
+}
+
+func TestExchangeRequests(t *testing.T) {
+	handlers := []TokenHandler{
+		{Name: "Echo", Default: true, Apps: []string{"app"}, TokenTypes: subjectTokenTypes, Validator: echo},
+		{Name: "Off", Enabled: new(false), TokenTypes: subjectTokenTypes, Validator: echo},
+	}
+	for _, tokenType := range subjectTokenTypes {
+		handlers = append(handlers, TokenHandler{Name: tokenType, TokenTypes: []string{tokenType}, Validator: echo})
+	}
+	o := newTestOrg(t, withHandlers(handlers...), func(cfg *Config) { cfg.Apps[1].SecretOptional = []string{flowTokenExchange} })
+	other := fields{"client_id": "other", "token_handler": "access_token"}
+	for name, c := range map[string]struct {
+		change fields
+		want   string
+	}{
+		"default handler":        {nil, ""},
+		"10,000 characters":      {fields{"subject_token": ada + strings.Repeat(" ", 10000-len(ada))}, ""},
+		"10,001 characters":      {fields{"subject_token": strings.Repeat("a", 10001)}, "invalid_request…longer than 10000"},
+		"no token":               {fields{"subject_token": nil}, "invalid_request: subject_token is required"},
+		"no type":                {fields{"subject_token_type": nil}, "invalid_request: subject_token_type is required"},
+		"unknown type":           {ofType("saml1"), "invalid_request: subject_token_type must be"},
+		"unknown client":         {fields{"client_id": "nobody"}, "invalid_client_id"},
+		"secret required":        {fields{"client_secret": nil}, "invalid_client…required"},
+		"secret optional":        {fields{"client_id": "other", "token_handler": "access_token", "client_secret": nil}, ""},
+		"optional but wrong":     {other.with(fields{"client_secret": "wrong"}), "invalid_client: invalid client credentials"},
+		"scope beyond the app's": {fields{"scope": "api full"}, "invalid_scope"},
+		"unknown handler":        {fields{"token_handler": "Nope"}, "invalid_request…not one of the app's handlers"},
+		"another app's handler":  {other.with(fields{"token_handler": "Echo"}), "invalid_request…not one of the app's handlers"},
+		"no default":             {fields{"client_id": "other"}, "invalid_request…no default handler"},
+		"disabled":               {fields{"token_handler": "Off"}, "invalid_request…not enabled"},
+		"handler refuses":        {fields{"subject_token": "bad"}, "invalid_grant: invalid subject token: the token handler refused it"},
+		"handler names no one":   {fields{"subject_token": " x"}, "invalid_grant…names no user"},
+		"unknown user":           {fields{"subject_token": "new@example.com"}, "invalid_grant…may not create users"},
+	} {
+		t.Run(name, func(t *testing.T) { o.in(t).exchange(ada, c.change).is(c.want) })
+	}
+	for _, handler := range subjectTokenTypes {
+		for _, tokenType := range subjectTokenTypes {
+			want := map[bool]string{false: "invalid_request…does not take that"}[handler == tokenType]
+			o.exchange(ada, ofType(tokenType).with(fields{"token_handler": handler})).is(want)
+		}
+	}
+	o.exchange("down", nil).status(503, "temporarily_unavailable")
+
+	all, some := o.exchange(ada, nil), o.exchange(ada, fields{"scope": "web"})
+	same(t, o.claims(all.text("id_token"))["sub"], all.json["id"])
+	o.refresh(all.text("refresh_token")).ok()
+	o.sendJSON("POST", assetsPath, all.token(), fields{"Name": "Pump", "AccountId": acme}).status(201)
+	same(t, []any{some.text("scope"), some.json["refresh_token"], some.json["id_token"]}, []any{"web", nil, nil})
+}
+
+func TestExchangeCreatesUsers(t *testing.T) {
+	first := TokenHandler{Name: "First", Default: true, CreateUsers: true, TokenTypes: subjectTokenTypes, Validator: echo}
+	second := first
+	second.Name, second.Default = "Second", false
+	o := newTestOrg(t, withHandlers(first, second), func(cfg *Config) { cfg.Users[1].Username = "kay@example.com" })
+
+	passed := atOnce(t, func(int) *reply { return o.exchange("New@example.com 7", nil) })
+	id := passed[0].text("id")
+	same(t, len(passed) == 50 && !slices.ContainsFunc(passed, func(r *reply) bool { return r.text("id") != id }), true)
+	same(t, o.sibling().get(pathUserinfo, passed[0].token()).text("preferred_username"), "new@example.com")
+	same(t, o.exchange("renamed@example.com 7", nil).text("id"), id)
+
+	const taken = "invalid_grant: the username belongs to another user"
+	o.exchange("new@example.com 8", nil).is(taken)
+	o.exchange("new@example.com 7", fields{"token_handler": "Second"}).is(taken)
+	o.grant("password", fields{"username": "new@example.com", "password": "x"}).is("invalid_grant: authentication failure")
+	same(t, strings.HasSuffix(o.exchange("KAY@example.com", nil).text("id"), graceID), true)
+	same(t, strings.HasSuffix(o.exchange("\u212aay@example.com", nil).text("id"), graceID), false)
+}
+
+// startProvider runs a second org on loopback, as the outside identity provider.
+func startProvider(t *testing.T) (*testOrg, *httptest.Server) {
+	server := httptest.NewUnstartedServer(nil)
+	provider := newTestOrg(t, func(cfg *Config) {
+		cfg.URL, cfg.Keys.First = "http://"+server.Listener.Addr().String(), appKey()
+	})
+	server.Config.Handler = provider
+	server.Start()
+	t.Cleanup(server.Close)
+	return provider, server
+}
+
+func TestJWTHandler(t *testing.T) {
+	provider, _ := startProvider(t)
+	handler := TokenHandler{Name: "H", Default: true, TokenTypes: []string{"jwt", "id_token"}, JWT: &JWTProvider{Issuer: provider.URL(), Audiences: []string{"app"}}}
+	o := newTestOrg(t, withHandlers(handler))
+	idToken := provider.redeem(provider.code()).text("id_token")
+	header, claims := provider.verify(idToken)
+	claims["email_verified"] = true
+	signed := func(changes fields) string {
+		return signJWT(jwt.SigningMethodRS256, appKey(), claims.with(changes), header)
+	}
+	same(t, o.claims(o.exchange(signed(nil), ofType("jwt")).token())["sub"], "uid:"+adaID)
+	for want, token := range map[string]string{
+		"email_verified is not true": idToken,
+		"gives no email":             signed(fields{"email": nil}),
+		"invalid issuer":             signed(fields{"iss": testURL}),
+		"invalid audience":           signed(fields{"aud": "other"}),
+		"expired":                    signed(fields{"exp": o.now().Unix() - 60}),
+		"exp claim is required":      signed(fields{"exp": nil}),
+		"bound to a key":             signed(fields{"cnf": fields{"jkt": "x"}}),
+		"signature is invalid":       signJWT(jwt.SigningMethodRS256, deviceKey(), claims, header),
+		"none is invalid":            unsignedJWT(claims),
+		"HS256 is invalid":           signJWT(jwt.SigningMethodHS256, appKey().N.Bytes(), claims, fields{"kid": header["kid"]}),
+	} {
+		o.exchange(token, ofType("id_token")).is("invalid_grant: invalid subject token…" + want)
+	}
+	handler.UsernameClaim = "preferred_username"
+	o.sibling(withHandlers(handler)).exchange(idToken, ofType("id_token")).ok()
+
+	down := httptest.NewServer(http.NotFoundHandler())
+	defer down.Close()
+	handler.JWT = &JWTProvider{Issuer: provider.URL(), Audiences: []string{"app"}, JWKSURL: down.URL}
+	o.sibling(withHandlers(handler)).exchange(idToken, ofType("id_token")).status(503)
+}
+
+func TestOpaqueTokenHandlers(t *testing.T) {
+	provider, server := startProvider(t)
+	o := newTestOrg(t, withHandlers(
+		TokenHandler{Name: "Introspect", Default: true, TokenTypes: []string{"access_token", "refresh_token"},
+			Introspection: &IntrospectionProvider{URL: provider.URL() + pathIntrospect, ClientID: "app", ClientSecret: testSecret}},
+		TokenHandler{Name: "Userinfo", TokenTypes: []string{"access_token"}, TrustUnverifiedEmail: true,
+			Userinfo: &UserinfoProvider{URL: provider.URL() + pathUserinfo}},
+	))
+	tokens, userinfo := provider.redeem(provider.code()), fields{"token_handler": "Userinfo"}
+	for _, got := range []*reply{
+		o.exchange(tokens.token(), nil), o.exchange(tokens.text("refresh_token"), ofType("refresh_token")), o.exchange(tokens.token(), userinfo),
+	} {
+		same(t, o.claims(got.token())["sub"], "uid:"+adaID)
+	}
+	o.exchange("unknown", nil).is("invalid_grant…not active")
+	o.exchange(tokens.text("refresh_token"), nil).is("invalid_grant…of type refresh_token")
+	o.exchange(provider.accessToken(ada, fields{"client_id": "other"}), nil).is("invalid_grant…does not list")
+	o.exchange(provider.grant("client_credentials", nil, provider.proof(deviceKey(), "POST", pathToken, "")...).token(), nil).is("invalid_grant…bound to a key")
+	o.exchange("unknown", userinfo).is("invalid_grant…userinfo endpoint refused it")
+	o.exchange("a\r\nb", userinfo).is("invalid_grant…characters")
+
+	server.Close()
+	o.exchange(tokens.token(), nil).status(503, "did not answer")
+	o.exchange(tokens.token(), userinfo).status(503, "did not answer")
+}

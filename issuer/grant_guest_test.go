@@ -1,0 +1,62 @@
+package issuer
+
+import (
+	"strings"
+	"testing"
+)
+
+func (o *testOrg) startGuest(changes fields, hint string) *reply {
+	form := fields{"response_type": "code_credentials", "client_id": "app", "redirect_uri": testCallback}
+	return o.post(pathAuthorize, form.with(changes), headerRequestType, "guest", headerUVID, hint)
+}
+
+func (o *testOrg) finishGuest(code, hint string, changes ...fields) *reply {
+	form := fields{"grant_type": grantTypeCode, "code": code, "client_id": "app", "redirect_uri": testCallback}
+	return o.post(pathToken, form.with(changes...), headerRequestType, "guest", headerUVID, hint)
+}
+
+func (o *testOrg) guestToken() string {
+	o.t.Helper()
+	return o.finishGuest(o.startGuest(nil, "UVID "+testUVID).redirected().Get("code"), testUVID).token()
+}
+
+func TestGuestFlow(t *testing.T) {
+	o := newTestOrg(t)
+	o.startGuest(nil, "").is("invalid_request: Uvid-Hint is required")
+	o.startGuest(nil, "UVID "+strings.Replace(testUVID, "-4", "-1", 1)).is("invalid_request…version 4 UUID")
+	o.startGuest(fields{"response_type": "code"}, testUVID).is("unsupported_response_type")
+	o.startGuest(fields{"redirect_uri": "https://elsewhere.example"}, testUVID).is("redirect_uri_mismatch")
+	o.post(pathAuthorize, nil, headerRequestType, "Named-User").is("invalid_request…must be guest")
+
+	code := o.startGuest(withChallenge, "UVID "+testUVID).redirected().Get("code")
+	o.finishGuest(code, "", withVerifier).is("invalid_request: Uvid-Hint is required")
+	o.finishGuest(code, "0"+testUVID[1:], withVerifier).is("invalid_grant…another visitor")
+	o.finishGuest(code, testUVID).is("invalid_grant: invalid code verifier")
+	got := o.finishGuest(code, testUVID, withVerifier)
+	claims := o.claims(got.token())
+	same(t, []any{claims["sub"], claims["obo"], claims["scp"], got.json["refresh_token"], got.json["id_token"]},
+		[]any{"uvid:" + testUVID, nil, "api web", nil, nil})
+	o.get(pathUserinfo, got.token()).status(403)
+	o.sendJSON("POST", assetsPath, got.token(), fields{}).status(401)
+	o.finishGuest(code, testUVID, withVerifier).is("invalid_grant…used before")
+
+	// A named user's code cannot borrow the guest flow's freedom from a secret.
+	o.finishGuest(o.code(), testUVID).is("invalid_client…client_secret is required")
+	o.finishGuest(guestCodePrefix+o.code(), testUVID).is("invalid_grant: expired authorization code")
+}
+
+func TestUVIDPassesIntoNamedUserFlows(t *testing.T) {
+	o := newTestOrg(t, withEchoHandler)
+	guest, opaque := o.guestToken(), o.sibling(opaqueTokens)
+	for _, hint := range []string{"UVID " + testUVID, "JWT " + guest} {
+		exchanged := o.exchange(ada, nil, headerUVID, hint)
+		for _, got := range []*reply{exchanged, o.refresh(exchanged.text("refresh_token")), o.redeem(o.code(fields{"uvid_hint": hint}))} {
+			claims := o.claims(got.token())
+			same(t, []any{claims["sub"], claims["obo"]}, []any{"uid:" + adaID, "uvid:" + testUVID})
+		}
+		same(t, o.get(pathUserinfo, opaque.exchange(ada, nil, headerUVID, hint).token()).text("uvid"), testUVID)
+	}
+	o.exchange(ada, nil, headerUVID, "JWT "+unsignedJWT(o.claims(guest))).is("invalid_request…live access token")
+	o.exchange(ada, nil, headerUVID, "JWT "+o.accessToken(ada)).is("invalid_request…has a UVID")
+	o.exchange(ada, nil, headerUVID, "Cookie "+testUVID).is("invalid_request…must start with UVID or JWT")
+}

@@ -1,0 +1,60 @@
+package issuer
+
+import (
+	"slices"
+
+	"example.com/tokengate/internal/problem"
+)
+
+const (
+	samplePassword = "sample-password"
+	sampleSecret   = "sample-secret"
+)
+
+// Sample returns a small org to try things on: the users ada@example.com and
+// grace@example.com, the account Acme, and the preauthorized app fleet-app. Its
+// password and secret are public, so an org that keeps either of them starts
+// and answers only on loopback.
+func Sample() Config {
+	return Config{
+		OrgID:   "00Dx00000000001",
+		OrgName: "Acme",
+		Users: []User{
+			{ID: "005x00000000001", Username: "ada@example.com", Name: "Ada", Password: samplePassword, Roles: []string{"role:Support"}},
+			{ID: "005x00000000002", Username: "grace@example.com", Name: "Grace", Password: samplePassword},
+		},
+		Accounts: []Account{{ID: "001x00000000001", Name: "Acme"}},
+		Apps: []App{{
+			ClientID:     "fleet-app",
+			ClientSecret: sampleSecret,
+			Name:         "Fleet App",
+			RedirectURIs: []string{"http://127.0.0.1:3000/callback"},
+			Scopes:       []string{scopeAPI, scopeWeb, scopeOpenID, scopeRefresh},
+			Flows: []string{
+				flowWebServer, flowUserAgent, flowRefresh, flowClientCredentials, flowPassword,
+				flowDevice, flowJWTBearer, flowAsset, flowGuest,
+			},
+			Preauthorized: true,
+			RunAs:         "ada@example.com",
+			Audiences:     []string{"https://api.acme.example"},
+			AssetTokens:   AssetTokens{Audiences: []string{"https://api.acme.example"}},
+		}},
+	}
+}
+
+// confineSample goes by the credentials themselves, so that it also catches a
+// file that was copied from the example.
+func (o *org) confineSample(p *problem.List, cfg Config) {
+	o.loopbackOnly = slices.ContainsFunc(cfg.Users, func(u User) bool { return u.Password == samplePassword }) ||
+		slices.ContainsFunc(cfg.Apps, func(a App) bool { return a.ClientSecret == sampleSecret })
+	if !o.loopbackOnly {
+		return
+	}
+	const message = "must be on loopback while a user has the sample password or an app the sample secret"
+	if u, ok := parseWebURL(o.url); ok && !isLoopback(u.Host) {
+		p.Add("url", message)
+	}
+	if cfg.Listen != "" && !isLoopback(cfg.Listen) {
+		p.Add("listen", message)
+	}
+}

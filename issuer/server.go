@@ -1,0 +1,128 @@
+package issuer
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"example.com/tokengate/internal/problem"
+)
+
+const drainTimeout = 10 * time.Second
+
+// Start is New, and then serves the org on cfg.Listen until Close.
+func Start(ctx context.Context, cfg Config) (*Issuer, error) {
+	var p problem.List
+	tlsConfig := loadTLS(&p, cfg.TLS)
+	cfg.Listen = cmp.Or(cfg.Listen, defaultListen(cfg.URL))
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", cfg.Listen)
+	if err != nil {
+		p.Add("listen", "%v", err)
+		return nil, p
+	}
+	if cfg.URL == "" {
+		cfg.URL = "http://" + listener.Addr().String()
+		if cfg.TLS != (TLS{}) {
+			cfg.URL = "https://" + listener.Addr().String()
+		}
+		if addr, ok := listener.Addr().(*net.TCPAddr); ok && addr.IP.IsUnspecified() {
+			p.Add("url", "is required when listen names no one address")
+		}
+	}
+	if len(p) > 0 {
+		listener.Close()
+		return nil, p
+	}
+	s, err := New(ctx, cfg)
+	if err != nil {
+		listener.Close()
+		return nil, err
+	}
+	s.serve(listener, tlsConfig)
+	return s, nil
+}
+
+func defaultListen(orgURL string) string {
+	u, ok := parseWebURL(orgURL)
+	if !ok {
+		return "127.0.0.1:0"
+	}
+	host := "127.0.0.1"
+	if isLoopback(u.Host) {
+		host = u.Hostname()
+	}
+	return net.JoinHostPort(host, cmp.Or(u.Port(), u.Scheme))
+}
+
+func loadTLS(p *problem.List, t TLS) *tls.Config {
+	if t.CertFile == "" || t.KeyFile == "" {
+		return nil
+	}
+	cert, err := tls.LoadX509KeyPair(t.CertFile, t.KeyFile)
+	if err != nil {
+		p.Add("tls", "%v", err)
+	}
+	return &tls.Config{Certificates: []tls.Certificate{cert}, MinVersion: tls.VersionTLS12}
+}
+
+// serve sets time-outs against slow clients. A handler that waits longer must
+// extend them with an http.ResponseController.
+func (s *Issuer) serve(listener net.Listener, tlsConfig *tls.Config) {
+	s.server = &http.Server{
+		Handler:           s,
+		TLSConfig:         tlsConfig,
+		ReadHeaderTimeout: 10 * time.Second,
+		ReadTimeout:       30 * time.Second,
+		WriteTimeout:      time.Minute,
+		IdleTimeout:       2 * time.Minute,
+		MaxHeaderBytes:    64 << 10,
+		ErrorLog:          slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
+	}
+	closeUnusedOnShutdown(s.server)
+	s.running.Go(func() {
+		var err error
+		if tlsConfig != nil {
+			err = s.server.ServeTLS(listener, "", "")
+		} else {
+			err = s.server.Serve(listener)
+		}
+		if !errors.Is(err, http.ErrServerClosed) {
+			s.log.Error("the listener failed", "error", err)
+		}
+	})
+}
+
+// closeUnusedOnShutdown spares Shutdown its five-second wait for connections
+// that clients opened in advance and never used.
+func closeUnusedOnShutdown(server *http.Server) {
+	var unused sync.Map
+	server.ConnState = func(conn net.Conn, state http.ConnState) {
+		if state == http.StateNew {
+			unused.Store(conn, nil)
+		} else {
+			unused.Delete(conn)
+		}
+	}
+	server.RegisterOnShutdown(func() {
+		for conn := range unused.Range {
+			conn.(net.Conn).Close()
+		}
+	})
+}
+
+func (s *Issuer) drain() {
+	if s.server == nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+	defer cancel()
+	if s.server.Shutdown(ctx) != nil {
+		s.server.Close()
+	}
+}
