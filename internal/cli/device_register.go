@@ -1,0 +1,206 @@
+package cli
+
+import (
+	"cmp"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+
+	"example.com/tokengate/issuer/device"
+)
+
+const accessTokenVariable = "TOKENGATE_ACCESS_TOKEN"
+
+type deviceRegister struct {
+	*deviceOptions
+	issuer, clientID, username, appKey, audience, tokenFile string
+	deviceID, name, serial, account, contact, assetID       string
+	fields                                                  []string
+}
+
+func deviceRegisterCommand(opts *deviceOptions) *cobra.Command {
+	r := deviceRegister{deviceOptions: opts}
+	cmd := &cobra.Command{
+		Use:   "register",
+		Short: "Make a device key and get an asset token bound to it",
+		Long: `Make a device key and get an asset token bound to it.
+
+Both are stored in --file, for its owner alone. The key is never replaced: run
+the command again to renew the token, or name another file for another device.
+
+A user must log in, by the first of these that applies:
+  --access-token-file                  an access token that you already have
+  --client-id, --username, --app-key   the JWT bearer flow
+  --client-id                          the device flow: approve in any browser
+  ` + accessTokenVariable + `               an access token in the environment
+
+The org links the asset with --asset-id, else the one with --serial, else
+creates one from --name and --account or --contact.`,
+		Example: `  tokengate device register --issuer https://acme.my.site.com --client-id fleet-app \
+      --name "Pump 7" --serial SN-0007 --account 001x00000000001
+  tokengate device register --issuer https://acme.my.site.com --client-id fleet-app \
+      --username ada@example.com --app-key fleet.key --serial SN-0007
+  tokengate device register --client-id fleet-app    # renew the token in device.json`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return r.run(cmd) },
+	}
+	f := cmd.Flags()
+	f.StringVar(&r.issuer, "issuer", "", "the org's `URL`; needed the first time")
+	f.StringVar(&r.clientID, "client-id", "", "the app's client `ID`")
+	f.StringVar(&r.username, "username", "", "the user's `NAME`, for the JWT bearer flow")
+	f.StringVar(&r.appKey, "app-key", "", "the app's RSA private key, a PEM `FILE`, for the JWT bearer flow")
+	f.StringVar(&r.audience, "login-audience", "", "the JWT bearer assertion's audience `URL` (default: the issuer)")
+	f.StringVar(&r.tokenFile, "access-token-file", "", "read the user's access token from `FILE`, or - for standard input")
+	f.StringVar(&r.deviceID, "device-id", "", "the device's `ID`, which becomes did (default: random)")
+	f.StringVar(&r.name, "name", "", "the asset's `NAME`")
+	f.StringVar(&r.serial, "serial", "", "the asset's serial `NUMBER`")
+	f.StringVar(&r.account, "account", "", "the `ID` of a new asset's account")
+	f.StringVar(&r.contact, "contact", "", "the `ID` of a new asset's contact")
+	f.StringVar(&r.assetID, "asset-id", "", "the `ID` of an asset that exists")
+	f.StringArrayVar(&r.fields, "field", nil, "another asset field, as `NAME=VALUE`; may be repeated")
+	cmd.MarkFlagsRequiredTogether("username", "app-key")
+	cmd.MarkFlagsMutuallyExclusive("access-token-file", "client-id")
+	return cmd
+}
+
+func (r *deviceRegister) run(cmd *cobra.Command) error {
+	asset, err := r.assetFields()
+	if err != nil {
+		return err
+	}
+	file, err := r.deviceFile(cmd)
+	if err != nil {
+		return err
+	}
+	if len(asset) == 0 && file.AssetID != "" {
+		asset["Id"] = file.AssetID
+	}
+	base, err := r.transport()
+	if err != nil {
+		return err
+	}
+	defer base.CloseIdleConnections()
+	org := device.Org{URL: cmp.Or(r.issuer, file.Issuer), AllowHTTP: r.allowHTTP, Base: base}
+	accessToken, err := r.login(cmd, org)
+	if err != nil {
+		return err
+	}
+	file.Issuer, file.DeviceID = org.URL, cmp.Or(r.deviceID, file.DeviceID, strings.ToLower(rand.Text()))
+	token, err := org.Register(cmd.Context(), accessToken, device.Registration{
+		DeviceID: file.DeviceID, Name: r.name, Key: file.key, Asset: asset,
+	})
+	if err != nil {
+		return err
+	}
+	file.Token, file.AssetID, file.Expires = token.Value, token.AssetID, token.Expires.UTC()
+	if err := file.save(r.file); err != nil {
+		return fmt.Errorf("the device is registered, but its token could not be stored: %w", err)
+	}
+	fmt.Fprintf(cmd.OutOrStdout(), "Device:  %s\nAsset:   %s\nExpires: %s\nStored:  %s\n",
+		file.DeviceID, cmp.Or(file.AssetID, "none"), file.Expires.Format(time.RFC3339), r.file)
+	if file.AssetID == "" {
+		fmt.Fprintln(cmd.ErrOrStderr(), "tokengate: warning: the org linked no asset, so the token has no aid: give a known --serial, or --name and --account")
+	}
+	return nil
+}
+
+func (r *deviceRegister) assetFields() (map[string]any, error) {
+	asset := map[string]any{}
+	for name, value := range map[string]string{
+		"Id": r.assetID, "Name": r.name, "SerialNumber": r.serial, "AccountId": r.account, "ContactId": r.contact,
+	} {
+		if value != "" {
+			asset[name] = value
+		}
+	}
+	for _, field := range r.fields {
+		name, value, ok := strings.Cut(field, "=")
+		if !ok || name == "" {
+			return nil, usageError("--field takes NAME=VALUE, not %q", field)
+		}
+		for given := range asset {
+			if strings.EqualFold(given, name) {
+				return nil, usageError("the asset field %s is given twice", given)
+			}
+		}
+		asset[name] = value
+	}
+	return asset, nil
+}
+
+// deviceFile returns the stored device or, if the flags can work, a new one.
+func (r *deviceRegister) deviceFile(cmd *cobra.Command) (*deviceFile, error) {
+	if r.username != "" && r.clientID == "" {
+		return nil, usageError("the JWT bearer flow needs --client-id")
+	}
+	if r.clientID == "" && r.tokenFile == "" && os.Getenv(accessTokenVariable) == "" {
+		return nil, usageError("no way to log in: give --client-id or --access-token-file, or set %s", accessTokenVariable)
+	}
+	file, err := loadDeviceFile(r.file, cmd.ErrOrStderr())
+	missing := errors.Is(err, fs.ErrNotExist)
+	differs := func(flag, stored string) bool {
+		return flag != "" && stored != "" && strings.TrimRight(flag, "/") != strings.TrimRight(stored, "/")
+	}
+	switch {
+	case err != nil && !missing:
+		return nil, err
+	case r.issuer == "" && (missing || file.Issuer == ""):
+		return nil, usageError("a first registration needs --issuer")
+	case missing:
+		return createDeviceFile(r.file)
+	case differs(r.issuer, file.Issuer), differs(r.deviceID, file.DeviceID):
+		return nil, usageError("%s belongs to device %q at %s: name another --file for another device", r.file, file.DeviceID, file.Issuer)
+	}
+	fmt.Fprintf(cmd.ErrOrStderr(), "Using the key in %s.\n", r.file)
+	return file, nil
+}
+
+func (r *deviceRegister) login(cmd *cobra.Command, org device.Org) (string, error) {
+	switch {
+	case r.tokenFile != "":
+		text, err := readDeviceText(cmd, r.tokenFile)
+		return bareAccessToken(string(text)), err
+	case r.appKey != "":
+		text, err := readDeviceText(cmd, r.appKey)
+		if err != nil {
+			return "", err
+		}
+		key, err := parseDeviceRSAKey(text)
+		if err != nil {
+			return "", fmt.Errorf("%s: %w", r.appKey, err)
+		}
+		return org.LoginJWT(cmd.Context(), device.JWTLogin{ClientID: r.clientID, Username: r.username, Key: key, Audience: r.audience})
+	case r.clientID != "":
+		return org.LoginDevice(cmd.Context(), r.clientID, func(page, code string) {
+			fmt.Fprintf(cmd.ErrOrStderr(), "Open %s and enter the code %s\n", page, code)
+		})
+	}
+	return bareAccessToken(os.Getenv(accessTokenVariable)), nil
+}
+
+// readDeviceText honours a byte-order mark: PowerShell's > writes UTF-16.
+func readDeviceText(cmd *cobra.Command, path string) ([]byte, error) {
+	data, err := readDeviceInput(path, cmd.InOrStdin(), maxDeviceFile)
+	if err != nil {
+		return nil, err
+	}
+	data, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), data)
+	return data, err
+}
+
+// bareAccessToken takes a token as people paste it.
+func bareAccessToken(text string) string {
+	words := strings.Fields(strings.Trim(strings.TrimSpace(text), `"'`))
+	if len(words) > 1 && strings.EqualFold(words[0], "Bearer") {
+		words = words[1:]
+	}
+	return strings.Join(words, "")
+}
