@@ -1,0 +1,44 @@
+# Go is all that `make` and `make test` need. The other targets install what
+# they use into the git-ignored .tools, and Debian packages through apt.
+
+modules := . internal/interop internal/bench
+linter := $(CURDIR)/.tools/bin/golangci-lint
+fuzztime ?= 30s
+
+.PHONY: build test interop lint fuzz bench soak dist tools
+
+build:
+	CGO_ENABLED=0 go build -trimpath -o tokengate .
+
+test:
+	go test -race ./...
+	go test -tags purego ./internal/rsaverify ./internal/jose ./middleware
+
+tools:
+	bash internal/interop/install.sh
+
+interop: tools
+	cd internal/interop && go test -count=1 -p 1 -timeout 20m ./...
+	cd internal/bench && go test ./...
+
+$(linter):
+	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+lint: $(linter)
+	for module in $(modules); do (cd $$module && go mod tidy -diff && $(linter) run ./...) || exit 1; done
+
+fuzz:
+	for file in $$(git grep -l '^func Fuzz' -- '*_test.go'); do \
+		for target in $$(sed -n 's/^func \(Fuzz[A-Za-z0-9]*\).*/\1/p' $$file); do \
+			go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(fuzztime) ./$$(dirname $$file) || exit 1; \
+		done; \
+	done
+
+bench: tools
+	cd internal/bench && go run . $(ARGS)
+
+soak: tools
+	cd internal/interop && TOKENGATE_SOAK=1 go test -count=1 -run Soak -timeout 40m -v ./fleet
+
+dist:
+	bash packaging/dist.sh
