@@ -60,7 +60,7 @@ func JWK(key crypto.Signer) M {
 }
 
 // Thumbprint returns key's RFC 7638 thumbprint.
-func Thumbprint(key crypto.Signer) string { return Hash(marshal(JWK(key))) }
+func Thumbprint(key crypto.Signer) string { return Hash(JSON(JWK(key))) }
 
 // Hash returns the SHA-256 of text in base64url, as ath and x5t#S256 have it.
 func Hash(text string) string {

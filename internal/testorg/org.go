@@ -204,7 +204,7 @@ func (t Token) By(key crypto.Signer) Token {
 // Sign returns the compact form.
 func (t Token) Sign() string {
 	alg, _ := t.Header["alg"].(string)
-	return SignText(t.t, alg, t.Key, marshal(t.Header), marshal(t.Claims))
+	return SignText(t.t, alg, t.Key, JSON(t.Header), JSON(t.Claims))
 }
 
 // SignText signs a header and a payload that need not be good JSON. With an
@@ -233,4 +233,5 @@ func merge(base, changes M) M {
 	return merged
 }
 
-func marshal(m M) string { return string(must(json.Marshal(m))) }
+// JSON returns the text of m.
+func JSON(m M) string { return string(must(json.Marshal(m))) }
