@@ -63,6 +63,7 @@ type Org struct {
 	Fetches, Introspections atomic.Int64
 
 	t        testing.TB
+	server   *httptest.Server
 	mu       sync.Mutex
 	keys     map[string]M
 	answers  map[string]M
@@ -71,15 +72,25 @@ type Org struct {
 
 // New starts an org that publishes RSA(0) as KeyID.
 func New(t testing.TB) *Org {
-	o := &Org{t: t, keys: map[string]M{}, answers: map[string]M{}}
-	o.Publish(KeyID, RSA(0))
-	server := httptest.NewServer(http.HandlerFunc(o.serve))
-	t.Cleanup(func() {
-		server.CloseClientConnections()
-		server.Close()
-	})
-	o.URL = server.URL
+	o := Start()
+	o.t = t
+	t.Cleanup(o.Close)
 	return o
+}
+
+// Start is New for examples, which have no test. The caller closes the org.
+func Start() *Org {
+	o := &Org{keys: map[string]M{}, answers: map[string]M{}}
+	o.Publish(KeyID, RSA(0))
+	o.server = httptest.NewServer(http.HandlerFunc(o.serve))
+	o.URL = o.server.URL
+	return o
+}
+
+// Close stops the org's server.
+func (o *Org) Close() {
+	o.server.CloseClientConnections()
+	o.server.Close()
 }
 
 // Publish adds a key to the set.
