@@ -44,10 +44,17 @@ type check struct {
 	Decision
 }
 
-func (v *Validator) begin(ctx context.Context, req Request) check {
-	r := v.rules.Load()
-	path, _, _ := strings.Cut(req.Path, "?")
-	return check{rules: r, ctx: ctx, req: req, path: path, now: v.clock(), Decision: Decision{under: r}}
+// begin fills c in place: returning it would cost a tenth of a cache hit.
+func (c *check) begin(ctx context.Context, v *Validator, req *Request) {
+	c.rules, c.ctx, c.req, c.now = v.rules.Load(), ctx, *req, v.clock()
+	c.under, c.path = c.rules, withoutQuery(req.Path)
+}
+
+func withoutQuery(target string) string {
+	if query := strings.IndexByte(target, '?'); query >= 0 {
+		return target[:query]
+	}
+	return target
 }
 
 // Check decides a request. It waits only for what is not yet known (a key, an
@@ -55,7 +62,8 @@ func (v *Validator) begin(ctx context.Context, req Request) check {
 // a bearer token that it has seen before, it does not allocate.
 func (v *Validator) Check(ctx context.Context, req Request) Decision {
 	start := v.startTimer()
-	c := v.begin(ctx, req)
+	var c check
+	c.begin(ctx, v, &req)
 	if !c.answerPreflight() {
 		c.err = c.decide()
 		c.allowed = c.err == nil || c.shadow
@@ -68,7 +76,8 @@ func (v *Validator) Check(ctx context.Context, req Request) Decision {
 // no proof to check. Routes and shadow mode do not apply. The error is an [*Error].
 func (v *Validator) Verify(ctx context.Context, token string) (*Identity, error) {
 	start := v.startTimer()
-	c := v.begin(ctx, Request{})
+	var c check
+	c.begin(ctx, v, &Request{})
 	c.err = c.admit(token, "", nil)
 	c.allowed = c.err == nil
 	if v.observer != nil {
@@ -97,10 +106,10 @@ func (c *check) decide() *Error {
 
 func (c *check) findRoutes(buf []route.Match) ([]route.Match, *Error) {
 	matches, err := c.table.Match(buf, c.req.Host, c.req.Method, c.path)
-	switch {
-	case errors.Is(err, route.ErrNoRoute):
-		return nil, refuse("route", ErrNoRoute).with("a route for every reading of the path", c.req.Method+" "+c.req.Host+c.path)
-	case err != nil:
+	if err != nil {
+		if errors.Is(err, route.ErrNoRoute) {
+			return nil, refuse("route", ErrNoRoute).with("a route for every reading of the path", c.req.Method+" "+c.req.Host+c.path)
+		}
 		return nil, refuse("route", ErrRequestInvalid).because(err.Error())
 	}
 	c.route = c.routes[matches[0].Route].path
@@ -135,11 +144,31 @@ func (c *check) authenticate(matches []route.Match) *Error {
 	if err != nil {
 		return err
 	}
-	scheme, token, _ := strings.Cut(authorization, " ")
-	if c.dpop = strings.EqualFold(scheme, "DPoP"); !c.dpop && !strings.EqualFold(scheme, "Bearer") {
-		token = ""
+	token, bearer := cutScheme(authorization, "Bearer ")
+	if !bearer {
+		token, c.dpop = cutScheme(authorization, "DPoP ")
 	}
-	return c.admit(strings.TrimLeft(token, " "), proof, matches)
+	return c.admit(token, proof, matches)
+}
+
+// cutScheme returns what follows a scheme, given with its space, or "".
+func cutScheme(authorization, scheme string) (string, bool) {
+	given := authorization[:min(len(scheme), len(authorization))]
+	if given != scheme && !strings.EqualFold(given, scheme) {
+		return "", false
+	}
+	return trimBlanks(authorization[len(scheme):]), true
+}
+
+// trimBlanks is strings.Trim, without building a set on each call.
+func trimBlanks(s string) string {
+	for s != "" && (s[0] == ' ' || s[0] == '\t') {
+		s = s[1:]
+	}
+	for s != "" && (s[len(s)-1] == ' ' || s[len(s)-1] == '\t') {
+		s = s[:len(s)-1]
+	}
+	return s
 }
 
 // single returns a header that may be sent once. Were there two, the backend
@@ -153,7 +182,7 @@ func (c *check) single(name string) (string, *Error) {
 	case len(values) > 1 || strings.IndexByte(values[0], ',') >= 0:
 		return "", refuse("credentials", ErrRequestInvalid).because("the request has more than one Authorization or DPoP header")
 	}
-	return strings.Trim(values[0], " \t"), nil
+	return trimBlanks(values[0]), nil
 }
 
 // admit runs every check that concerns a token and, if all pass, makes it the

@@ -3,7 +3,6 @@ package middleware
 import (
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"example.com/tokengate/internal/patience"
@@ -65,7 +64,7 @@ func (c *check) checkProofTarget(p *proof.Proof, tokenHash string) *Error {
 		return err.because("the proof's htm is not the request's method")
 	}
 	err = c.require(p.Names(c.publicURLs, c.path), "proof htu", ErrProofInvalid, func() (string, string) {
-		named, _, _ := strings.Cut(p.URL, "?") // a query may hold a secret
+		named := withoutQuery(p.URL) // a query may hold a secret
 		if len(c.publicURLs) == 0 {
 			return "public_url, which is not set", named
 		}

@@ -37,7 +37,8 @@ func (v *Validator) serveSession(w http.ResponseWriter, r *http.Request, req Req
 	// The body may be slow, and the rules and the clock must be read after it.
 	form, _, formErr := readForm(req, maxExchangeSize)
 	start := v.startTimer()
-	c := v.begin(r.Context(), req)
+	var c check
+	c.begin(r.Context(), v, &req)
 	if c.sessions == nil { // a reload has just removed them
 		http.NotFound(w, r)
 		return

@@ -18,8 +18,8 @@ type Step struct {
 // empty Path, routes are left out.
 func (v *Validator) Explain(ctx context.Context, req Request) ([]Step, *Error) {
 	var steps []Step
-	c := v.begin(ctx, req)
-	c.steps = &steps
+	c := check{steps: &steps}
+	c.begin(ctx, v, &req)
 	if req.Path == "" {
 		c.err = c.authenticate(nil)
 	} else {

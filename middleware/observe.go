@@ -2,8 +2,9 @@ package middleware
 
 import (
 	"log/slog"
-	"strings"
 	"time"
+
+	"example.com/tokengate/internal/revocation"
 )
 
 // Event is a decision, as [Config.Observer] gets it. A refusal by [Require]
@@ -51,7 +52,8 @@ func (v *Validator) Stats() Stats {
 		RevocationsFileBroken: r.revocations != nil && r.revocations.Broken(),
 	}
 	s.CachedTokens, s.CacheBytes = r.cache.Size()
-	for _, index := range r.revocationLists() {
+	file, shared := r.revocationLists()
+	for _, index := range []*revocation.Index{file, shared} {
 		if index != nil {
 			s.Revocations += index.Len()
 		}
@@ -105,8 +107,8 @@ func (c *check) log() {
 		v.unlogged.Add(1)
 		return
 	}
-	path, _, _ := strings.Cut(c.req.Path, "?") // a query may hold a secret
-	attrs := []slog.Attr{slog.String("method", clip(c.req.Method)), slog.String("path", clip(path)), slog.String("route", c.route)}
+	// Not the query, which may hold a secret.
+	attrs := []slog.Attr{slog.String("method", clip(c.req.Method)), slog.String("path", clip(c.path)), slog.String("route", c.route)}
 	if c.presented != nil {
 		attrs = append(attrs, slog.Any("identity", c.presented))
 	}

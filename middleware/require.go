@@ -54,7 +54,7 @@ func Authorize(ctx context.Context, requirements ...Requirement) error {
 
 // demand narrows the decision in ctx.
 func demand(ctx context.Context, req Request, requirements []Requirement) Decision {
-	c := check{ctx: ctx, req: req, Decision: decisionFrom(ctx)}
+	c := check{ctx: ctx, req: req, path: withoutQuery(req.Path), Decision: decisionFrom(ctx)}
 	if c.err != nil {
 		return c.Decision // already denied, or reported in shadow mode
 	}

@@ -9,19 +9,22 @@ import (
 )
 
 // revocationLists returns the file's list and the store's. Either may be nil.
-func (r *rules) revocationLists() (lists [2]*revocation.Index) {
+func (r *rules) revocationLists() (file, shared *revocation.Index) {
 	if r.revocations != nil {
-		lists[0] = r.revocations.Index()
+		file = r.revocations.Index()
 	}
-	lists[1] = r.v.sharedList.Load()
-	return lists
+	return file, r.v.sharedList.Load()
 }
 
 func (c *check) checkRevocation(t *verified) *Error {
+	if c.v.store == nil && c.revocations == nil && c.steps == nil {
+		return nil
+	}
 	if c.v.store != nil && c.v.sharedList.Load() == nil && !c.v.awaitSharedList(c.ctx) {
 		return refuse("revocation", ErrStoreUnavailable).with("the shared revocation list", "it has not been loaded yet")
 	}
-	for i, index := range c.revocationLists() {
+	file, shared := c.revocationLists()
+	for i, index := range []*revocation.Index{file, shared} {
 		if index == nil || t.clearOf[i].Load() == index.Serial {
 			continue
 		}

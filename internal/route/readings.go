@@ -80,9 +80,8 @@ var plainByte = func() (table [256]bool) {
 // plain reports whether path is its own only reading, and harmless. Nearly
 // all are, and so need no allocation.
 func plain(path string) bool {
-	for i := 1; i < len(path); i++ {
-		c := path[i]
-		if path[i-1] == '/' && (c == '/' || c == '.') || c != '/' && !plainByte[c] {
+	for i := range len(path) {
+		if c := path[i]; !plainByte[c] && (c != '/' || i+1 < len(path) && (path[i+1] == '/' || path[i+1] == '.')) {
 			return false
 		}
 	}

@@ -7,6 +7,7 @@ package route
 
 import (
 	"errors"
+	"math"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -23,6 +24,9 @@ var errHost = errors.New("the Host header is not a host name")
 // Table holds patterns in order; the first to match wins.
 type Table struct {
 	patterns []*Pattern
+	// A place is a host and path, and goes by the index of its first pattern.
+	// atPlace lists all its patterns.
+	atPlace  [][]int
 	root     node
 	hasHosts bool
 }
@@ -31,25 +35,26 @@ type Table struct {
 type node struct {
 	literals map[string]*node
 	wildcard *node
-	// places end here. Each lists the patterns with one host and path.
-	places [][]int
+	// places end here.
+	places []int
 }
 
 // NewTable indexes patterns. A Match refers to them by position.
 func NewTable(patterns []*Pattern) *Table {
-	t := &Table{patterns: patterns}
+	t := &Table{patterns: patterns, atPlace: make([][]int, len(patterns))}
 	for i, p := range patterns {
 		t.hasHosts = t.hasHosts || p.host != ""
 		n := &t.root
 		for _, literal := range p.segments {
 			n = n.child(literal)
 		}
-		place := slices.IndexFunc(n.places, func(place []int) bool { return patterns[place[0]].samePlace(p) })
-		if place < 0 {
-			n.places = append(n.places, []int{i})
+		place := i
+		if j := slices.IndexFunc(n.places, func(place int) bool { return patterns[place].samePlace(p) }); j >= 0 {
+			place = n.places[j]
 		} else {
-			n.places[place] = append(n.places[place], i)
+			n.places = append(n.places, i)
 		}
+		t.atPlace[place] = append(t.atPlace[place], i)
 	}
 	return t
 }
@@ -126,19 +131,24 @@ const (
 type search struct {
 	table      *Table
 	host, path string
-	first      [comparisons][]int
+	first      [comparisons]int
 }
 
+const nowhere = math.MaxInt
+
 func (t *Table) matchReading(dst []Match, host, method, path string) ([]Match, error) {
-	s := search{table: t, host: host, path: path}
+	s := search{t, host, path, [...]int{nowhere, nowhere, nowhere, nowhere}}
 	s.walk(&t.root, path)
 	// Some frameworks read a method without regard to case.
-	upper := strings.ToUpper(method)
-	for i, place := range s.first {
-		if place == nil {
+	upper := method
+	if method != "GET" && method != "POST" {
+		upper = strings.ToUpper(method)
+	}
+	for i, place := range &s.first {
+		if place == nowhere {
 			return nil, ErrNoRoute
 		}
-		if i > 0 && place[0] == s.first[0][0] {
+		if i > 0 && place == s.first[0] {
 			continue
 		}
 		for m := method; ; m = upper {
@@ -158,8 +168,8 @@ func (t *Table) matchReading(dst []Match, host, method, path string) ([]Match, e
 }
 
 // choose returns the first route at a place that lists method, or -1.
-func (t *Table) choose(place []int, method string) int {
-	for _, i := range place {
+func (t *Table) choose(place int, method string) int {
+	for _, i := range t.atPlace[place] {
 		if p := t.patterns[i]; p.lists(method) || method == "HEAD" && p.lists("GET") {
 			return i
 		}
@@ -190,8 +200,8 @@ func (s *search) walk(n *node, rest string) {
 	}
 }
 
-func (s *search) consider(place []int, rest string) {
-	p := s.table.patterns[place[0]]
+func (s *search) consider(place int, rest string) {
+	p := s.table.patterns[place]
 	if p.host != "" && p.host != s.host || !p.subtree && len(rest) > 1 {
 		return
 	}
@@ -206,9 +216,9 @@ func (s *search) consider(place []int, rest string) {
 			needs |= ignoreCase
 		}
 	}
-	for way, first := range s.first {
-		if way&needs == needs && (first == nil || place[0] < first[0]) {
-			s.first[way] = place
+	for way := range s.first {
+		if way&needs == needs {
+			s.first[way] = min(s.first[way], place)
 		}
 	}
 }

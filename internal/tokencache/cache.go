@@ -21,7 +21,7 @@ const (
 	// A token ends in its signature or MAC, so its tail is as good as unique.
 	// It also means that the comparison of whole tokens, which is not constant
 	// in time, is reached only by someone who already knows that tail.
-	hashedTail = 64
+	hashedTail = 32
 	// overhead is the size of an entry, its list element and its map slot.
 	overhead = 48 + 64 + 32
 )
