@@ -1,0 +1,101 @@
+package sidecar
+
+import (
+	"crypto/tls"
+	"encoding/json"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"time"
+)
+
+// A failure is why an allowed request got no answer from the backend. It has
+// the form of a denial, without X-Deny-Reason. Addresses go only to the log.
+type failure struct {
+	status      int
+	Code        string `json:"error"`
+	Description string `json:"error_description"`
+	Reason      string `json:"reason"`
+}
+
+var (
+	unforwardable = failure{http.StatusBadRequest, "invalid_request", "the method, host or target cannot be forwarded", "request_invalid"}
+	bodyInvalid   = failure{http.StatusBadRequest, "invalid_request", "the request's body is malformed or incomplete", "body_invalid"}
+	bodyTimeout   = failure{http.StatusRequestTimeout, "invalid_request", "the request's body stopped arriving", "body_timeout"}
+	noTunnel      = failure{http.StatusInternalServerError, "server_error", "this server cannot carry WebSockets", "upgrade_unsupported"}
+	unreachable   = failure{http.StatusBadGateway, "bad_gateway", "the backend cannot be reached", "upstream_unreachable"}
+	badTLS        = failure{http.StatusBadGateway, "bad_gateway", "the TLS handshake with the backend failed", "upstream_tls"}
+	hungUp        = failure{http.StatusBadGateway, "bad_gateway", "the backend closed the connection without a response", "upstream_closed"}
+	badResponse   = failure{http.StatusBadGateway, "bad_gateway", "the backend's response is not valid", "upstream_invalid"}
+	shuttingDown  = failure{http.StatusServiceUnavailable, "temporarily_unavailable", "the proxy is shutting down", "shutting_down"}
+	slowConnect   = failure{http.StatusGatewayTimeout, "gateway_timeout", "the backend did not accept a connection in time", "upstream_connect_timeout"}
+	slowResponse  = failure{http.StatusGatewayTimeout, "gateway_timeout", "the backend did not answer in time", "upstream_timeout"}
+)
+
+func isTimeout(err error) bool {
+	timeout, ok := errors.AsType[net.Error](err)
+	return ok && timeout.Timeout()
+}
+
+func classify(err error) failure {
+	op, isNetwork := errors.AsType[*net.OpError](err)
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
+	dialing := isNetwork && op.Op == "dial"
+	switch {
+	case dialing && isTimeout(err):
+		return slowConnect
+	case dialing:
+		return unreachable
+	case isTimeout(err):
+		return slowResponse
+	case untrusted || notTLS || isNetwork && op.Op == "remote error": // which is a TLS alert
+		return badTLS
+	case isNetwork || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF):
+		return hungUp
+	}
+	return badResponse
+}
+
+func (x *exchange) failUpstream(err error) {
+	if x.r.Context().Err() != nil {
+		x.abort() // the client has gone, and that is the cause
+	}
+	x.fail(classify(err), err)
+}
+
+func (x *exchange) failBody(err error) {
+	if x.r.ProtoMajor == 1 {
+		x.w.Header().Set("Connection", "close")
+		x.readBy(time.Now().Add(linger))
+	}
+	if isTimeout(err) {
+		x.fail(bodyTimeout, nil)
+	} else {
+		x.fail(bodyInvalid, nil)
+	}
+}
+
+// fail answers with f, and logs the cause if there is one.
+func (x *exchange) fail(f failure, cause error) {
+	if cause != nil {
+		x.logFailure(f.Reason, cause)
+	}
+	h := x.w.Header()
+	x.addDecision(h)
+	h.Set("Cache-Control", "no-store")
+	if x.grpc {
+		x.writeGRPCStatus(f.status, f.Reason+": "+f.Description)
+		return
+	}
+	h.Set("Content-Type", "application/json")
+	x.w.WriteHeader(f.status)
+	_ = json.NewEncoder(x.w).Encode(f) // a client that has gone needs no answer
+}
+
+func (x *exchange) logFailure(reason string, cause error) {
+	if x.logLimit.Allow() {
+		x.log.WarnContext(x.r.Context(), "upstream failed", "reason", reason, "upstream", x.address, "route", x.decision.Route(), "error", cause)
+	}
+}

@@ -1,0 +1,60 @@
+package sidecar
+
+import (
+	"net/http"
+	"strings"
+
+	"example.com/tokengate/internal/identityheader"
+)
+
+func isGRPC(r *http.Request) bool {
+	if r.ProtoMajor != 2 || r.Method != http.MethodPost {
+		return false
+	}
+	rest, ok := strings.CutPrefix(r.Header.Get("Content-Type"), "application/grpc")
+	return ok && (rest == "" || rest[0] == '+' || rest[0] == ';')
+}
+
+// headersOnly keeps an answer's headers and discards the rest.
+type headersOnly http.Header
+
+func (h headersOnly) Header() http.Header       { return http.Header(h) }
+func (headersOnly) WriteHeader(int)             {}
+func (headersOnly) Write(p []byte) (int, error) { return len(p), nil }
+
+// admitGRPC is admit with the denial as a gRPC status.
+func (x *exchange) admitGRPC() (allowed bool) {
+	x.decision, allowed = x.validator.Admit(headersOnly(x.w.Header()), x.r)
+	if allowed {
+		return true
+	}
+	if err := x.decision.Err(); err != nil {
+		x.writeGRPCStatus(x.decision.Status(), string(err.Reason)+": "+err.Description)
+	} else {
+		x.writeGRPCStatus(http.StatusBadRequest, "request_invalid: the session endpoint does not speak gRPC")
+	}
+	return false
+}
+
+// writeGRPCStatus sends a Trailers-Only response with the code nearest to status.
+func (x *exchange) writeGRPCStatus(status int, message string) {
+	code := "14" // UNAVAILABLE
+	switch status {
+	case http.StatusBadRequest:
+		code = "3" // INVALID_ARGUMENT
+	case http.StatusUnauthorized:
+		code = "16" // UNAUTHENTICATED
+	case http.StatusForbidden:
+		code = "7" // PERMISSION_DENIED
+	case http.StatusTooManyRequests:
+		code = "8" // RESOURCE_EXHAUSTED
+	case http.StatusRequestTimeout, http.StatusGatewayTimeout:
+		code = "4" // DEADLINE_EXCEEDED
+	}
+	h := x.w.Header()
+	h.Del("Content-Length")
+	h.Set("Content-Type", "application/grpc")
+	h.Set("Grpc-Status", code)
+	h.Set("Grpc-Message", identityheader.Escape(message)) // gRPC escapes the same bytes
+	x.w.WriteHeader(http.StatusOK)
+}

@@ -1,0 +1,264 @@
+package sidecar
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptrace"
+	"net/textproto"
+	"net/url"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+const (
+	// maxInterim bounds the 1xx responses to one request.
+	maxInterim = 16
+	// linger is how long a client may go on sending a body that is no longer
+	// wanted. Closing at once could reset the connection and lose the response.
+	linger = 500 * time.Millisecond
+)
+
+var (
+	errNoResponse = fmt.Errorf("waiting for the backend: %w", os.ErrDeadlineExceeded)
+	errInterim    = errors.New("too many 1xx responses")
+)
+
+func (s *settings) newTransport(scheme string) *http.Transport {
+	var protocols http.Protocols
+	protocols.SetHTTP1(scheme != "h2c")
+	protocols.SetHTTP2(scheme == "https")
+	protocols.SetUnencryptedHTTP2(scheme == "h2c")
+	return &http.Transport{
+		Protocols:              &protocols,
+		DialContext:            (&net.Dialer{Timeout: s.timeouts.Connect}).DialContext,
+		TLSClientConfig:        s.tls.Clone(),
+		TLSHandshakeTimeout:    s.timeouts.Connect,
+		MaxIdleConnsPerHost:    s.maxIdle,
+		IdleConnTimeout:        s.timeouts.UpstreamIdle,
+		ExpectContinueTimeout:  time.Second,
+		MaxResponseHeaderBytes: maxHeaderBytes,
+		DisableCompression:     true,
+	}
+}
+
+// A stream is an exchange carried by net/http's client, which can do all that
+// HTTP can. It is also the body of the request to the backend, and so is used
+// by that client's goroutines as well as the handler's.
+type stream struct {
+	exchange
+	trailer http.Header
+	// reads counts the Read in progress, which the handler must outlast.
+	reads sync.WaitGroup
+
+	// mu guards the rest, and the ResponseWriter until answered is set.
+	mu sync.Mutex
+	// watchdog runs while it is the backend's turn. A gRPC call has none.
+	watchdog     *time.Timer
+	interim      int
+	owesContinue bool
+	// unread is what remains of the client's body, or negative if that is unknown.
+	unread            int64
+	bodyErr           error
+	answered, stopped bool
+}
+
+func (x *exchange) stream(path string) {
+	ctx, cancel := context.WithCancelCause(x.r.Context())
+	s := &stream{exchange: *x, unread: x.r.ContentLength}
+	s.owesContinue = x.r.ProtoMajor == 1 && x.r.ProtoMinor > 0 && httpguts.HeaderValuesContainsToken(x.r.Header["Expect"], "100-continue")
+	// A gRPC stream may be silent for hours, and carries its own deadline.
+	if !x.grpc || x.scheme == "http" {
+		s.watchdog = time.AfterFunc(x.timeouts.Response, func() { cancel(errNoResponse) })
+	}
+	defer s.stop()
+	defer cancel(nil)
+
+	out := s.request(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{Got1xxResponse: s.got1xx}), path)
+	transport, upgrading := x.transport, wantsWebSocket(x.r)
+	if upgrading {
+		transport = x.http1
+		out.Header["Connection"], out.Header["Upgrade"] = []string{"Upgrade"}, []string{"websocket"}
+	}
+	res, err := transport.RoundTrip(out)
+	bodyErr := s.answer()
+	if err == nil {
+		defer res.Body.Close()
+	}
+	switch {
+	case err != nil && bodyErr != nil:
+		x.failBody(bodyErr)
+	case err != nil && errors.Is(context.Cause(ctx), errNoResponse):
+		x.failUpstream(errNoResponse)
+	case err != nil:
+		x.failUpstream(err)
+	case res.StatusCode == http.StatusSwitchingProtocols && upgrading:
+		x.tunnel(res)
+	case res.StatusCode < http.StatusOK:
+		x.failUpstream(fmt.Errorf("unexpected status %d", res.StatusCode))
+	default:
+		x.relay(res, false)
+	}
+}
+
+func (s *stream) request(ctx context.Context, path string) *http.Request {
+	in := s.r
+	out := &http.Request{Method: in.Method, Host: s.upstreamHost(), URL: s.target(path), Header: make(http.Header, len(in.Header)+12)}
+	s.eachHeader(func(name, value string) { out.Header[name] = append(out.Header[name], value) })
+	if out.Header["User-Agent"] == nil {
+		out.Header["User-Agent"] = []string{""} // or net/http would send its own
+	}
+	if in.ContentLength == 0 {
+		return out.WithContext(ctx)
+	}
+	s.readBy(time.Time{}) // from here on, each Read has its own deadline
+	out.Body, out.ContentLength = s, in.ContentLength
+	for name := range in.Trailer {
+		if !withheld(name) && httpguts.ValidTrailerHeader(name) && name != "Dpop" {
+			if s.trailer == nil {
+				s.trailer = http.Header{}
+			}
+			s.trailer[name] = nil
+			out.Trailer, out.ContentLength, s.unread = s.trailer, -1, -1
+		}
+	}
+	if out.ContentLength < 0 {
+		out.TransferEncoding = []string{"chunked"}
+	}
+	// A backend that expects no body might read this one as its next request.
+	out.Close = !takesBody(in.Method) && s.scheme != "h2c"
+	return out.WithContext(ctx)
+}
+
+func takesBody(method string) bool {
+	return method != http.MethodGet && method != http.MethodHead && method != http.MethodOptions && method != http.MethodTrace
+}
+
+// target returns a URL that net/http sends without spelling path anew.
+func (s *stream) target(path string) *url.URL {
+	in := s.r.URL
+	u := &url.URL{Scheme: "http", Host: s.address, RawQuery: in.RawQuery, ForceQuery: in.ForceQuery}
+	if s.scheme == "https" {
+		u.Scheme = "https"
+	}
+	switch {
+	case !strings.HasPrefix(path, "//"):
+		u.Opaque = path
+	case in.EscapedPath() == path:
+		u.Path, u.RawPath = in.Path, in.RawPath
+	default:
+		// net/http takes an opaque //x for a host, which leaves the absolute form.
+		u.Opaque = "//" + s.upstreamHost() + path
+	}
+	return u
+}
+
+func (s *stream) got1xx(status int, header textproto.MIMEHeader) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.interim++; s.interim > maxInterim {
+		return errInterim
+	}
+	if !s.answered {
+		s.inform(status, http.Header(header))
+	}
+	return nil
+}
+
+// Read reads the client's body for the backend.
+func (s *stream) Read(p []byte) (int, error) {
+	if err := s.beginRead(); err != nil {
+		return 0, err
+	}
+	defer s.reads.Done()
+	n, err := s.r.Body.Read(p)
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.unread > 0 {
+		s.unread -= int64(n)
+	}
+	if err == io.EOF {
+		s.unread = 0
+		for name := range s.trailer {
+			s.trailer[name] = s.r.Trailer[name]
+		}
+	} else if err != nil {
+		s.bodyErr = err
+	}
+	if s.watchdog != nil && !s.stopped {
+		s.readBy(time.Time{})
+		if !s.answered {
+			s.watchdog.Reset(s.timeouts.Response)
+		}
+	}
+	return n, err
+}
+
+func (s *stream) beginRead() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.stopped {
+		return http.ErrBodyReadAfterClose
+	}
+	if s.owesContinue && !s.answered {
+		// net/http would send it from Read, but unguarded against got1xx.
+		s.owesContinue = false
+		s.writeInterim(http.StatusContinue, nil)
+	}
+	if s.watchdog != nil {
+		s.watchdog.Stop()
+		s.readBy(time.Now().Add(s.timeouts.Body))
+	}
+	s.reads.Add(1)
+	return nil
+}
+
+// Close ends a Read where that can be done without waiting: the HTTP/2 client
+// relies on it to finish a call that the backend has ended.
+func (s *stream) Close() error {
+	if s.r.ProtoMajor == 1 {
+		return nil
+	}
+	return s.r.Body.Close()
+}
+
+// answer gives the ResponseWriter to the handler alone, and returns what went
+// wrong with the client's body, if anything did.
+func (s *stream) answer() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.answered = true
+	if s.watchdog != nil {
+		s.watchdog.Stop()
+	}
+	if s.unread != 0 && s.r.ProtoMajor == 1 {
+		// The rest of the body may never be read, so no request can follow it.
+		_ = http.NewResponseController(s.w).EnableFullDuplex()
+		s.w.Header().Set("Connection", "close")
+	}
+	return s.bodyErr
+}
+
+// stop ends the use of the client's body, which must not outlast the handler.
+func (s *stream) stop() {
+	s.mu.Lock()
+	s.stopped = true
+	unfinished := s.unread != 0
+	s.mu.Unlock()
+	if s.r.ProtoMajor != 1 {
+		_ = s.r.Body.Close()
+	} else if unfinished {
+		s.readBy(time.Now().Add(linger))
+	} else if s.r.ContentLength != 0 {
+		s.readBy(time.Time{})
+	}
+	s.reads.Wait()
+}
