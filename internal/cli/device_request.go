@@ -186,7 +186,7 @@ func (r *deviceRequest) print(out io.Writer, resp *http.Response) error {
 }
 
 func deviceRefusal(resp *http.Response) error {
-	what := fmt.Sprintf("%s %s: HTTP %d", resp.Request.Method, resp.Request.URL.EscapedPath(), resp.StatusCode)
+	what := fmt.Sprintf("%s %s: HTTP %d", resp.Request.Method, cmp.Or(resp.Request.URL.EscapedPath(), "/"), resp.StatusCode)
 	switch reason := resp.Header.Get("X-Deny-Reason"); reason {
 	case "":
 		return errors.New(what)
