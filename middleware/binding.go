@@ -23,6 +23,7 @@ type binding struct {
 type device struct {
 	signer    *proof.Signer
 	tokenHash string
+	maxHeader int
 }
 
 func (b *binding) size() int {

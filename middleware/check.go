@@ -21,7 +21,8 @@ type Request struct {
 	// include the query.
 	Path string
 	// Header has canonical keys. Check reads Authorization, Dpop, Origin,
-	// Access-Control-Request-Method, Content-Type and X-Forwarded-Client-Cert.
+	// Access-Control-Request-Method, X-Forwarded-Client-Cert and, with a Body,
+	// Content-Type and Content-Encoding.
 	Header http.Header
 	// Certificate is the one whose key the client proved in a TLS handshake.
 	Certificate *x509.Certificate

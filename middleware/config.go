@@ -104,7 +104,7 @@ type Introspection struct {
 	// JWTInterval, if set, has JWT access tokens introspected too, at first
 	// sight and then this often, so that revocation at the issuer takes effect.
 	JWTInterval time.Duration `yaml:"jwt_interval"`
-	// Rate is the most calls a second (100) for new tokens, and again for known ones.
+	// Rate is the most calls a second (100) for new opaque tokens, and again for all others.
 	Rate int `yaml:"rate"`
 }
 

@@ -66,6 +66,11 @@ func TestWarnings(t *testing.T) {
 		"":              issuer(func(i *mw.Issuer) { i.URL, i.AllowHTTP, i.Tenants = "http://acme.example", true, []string{mw.Any} }),
 		"is never used": routes(mw.Route{Path: "/**"}, mw.Route{Path: "/admin"}),
 		"authorise on":  routes(mw.Route{Path: "/{d}", Match: map[string]string{"d": "did"}}),
+		"which is listed first": func(c *mw.Config) {
+			introspection(mw.Introspection{})(c)
+			c.Issuers = append(c.Issuers, c.Issuers[0])
+			c.Issuers[1].URL += "/site"
+		},
 		"several issuers share": func(c *mw.Config) {
 			c.Issuers = append(c.Issuers, mw.Issuer{URL: "https://other.example", Audiences: []string{"a"}, Tenants: []string{otherOrg}})
 			c.Routes = []mw.Route{{Path: "/", Roles: []string{"role:A"}}}

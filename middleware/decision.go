@@ -3,6 +3,7 @@ package middleware
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"iter"
 	"net/http"
 	"strings"
@@ -168,6 +169,11 @@ func errorBody(code string, err *Error) []byte {
 		Reason      string `json:"reason"`
 	}{code, err.Description, string(err.Reason)})
 	return append(body, '\n')
+}
+
+// Format gives the outcome, and under no verb prints a token or a secret.
+func (d Decision) Format(f fmt.State, _ rune) {
+	fmt.Fprintf(f, "[status=%d reason=%s route=%s identity=%s]", d.Status(), string(d.Reason()), d.route, d.Identity().LogValue())
 }
 
 type contextKey struct{}

@@ -8,10 +8,15 @@ import (
 	"example.com/tokengate/internal/patience"
 	"example.com/tokengate/internal/proof"
 	"example.com/tokengate/internal/replay"
+	"example.com/tokengate/internal/urlnorm"
 )
 
-// storeTimeout is the longest that a proof waits for the shared store.
-const storeTimeout = 500 * time.Millisecond
+const (
+	// storeTimeout is the longest that a proof waits for the shared store.
+	storeTimeout = 500 * time.Millisecond
+	// storeChance is the least time in which a store that works is sure to answer.
+	storeChance = 100 * time.Millisecond
+)
 
 // checkProof makes the checks of RFC 9449 §4.3, the cheap ones first, and then
 // uses the proof up.
@@ -52,8 +57,11 @@ func (c *check) checkProof(t *verified, raw string) *Error {
 	}
 	// The cache has sized this entry for its first header. A device that sends
 	// a much longer one later has that parsed each time instead.
-	if p.Signer != d.signer && (d.signer == nil || p.Signer.HeaderLen() <= d.signer.HeaderLen()+64) {
-		t.binding.device.Store(&device{p.Signer, d.tokenHash})
+	if d.signer == nil {
+		d.maxHeader = p.Signer.HeaderLen() + 64
+	}
+	if p.Signer != d.signer && p.Signer.HeaderLen() <= d.maxHeader {
+		t.binding.device.Store(&device{p.Signer, d.tokenHash, d.maxHeader})
 	}
 	return c.useProof(key, p.ID, expires)
 }
@@ -64,7 +72,10 @@ func (c *check) checkProofTarget(p *proof.Proof, tokenHash string) *Error {
 		return err.because("the proof's htm is not the request's method")
 	}
 	err = c.require(p.Names(c.publicURLs, c.path), "proof htu", ErrProofInvalid, func() (string, string) {
-		named := withoutQuery(p.URL) // a query may hold a secret
+		named, err := urlnorm.Normalize(p.URL) // which drops every part that may hold a secret
+		if err != nil {
+			named = err.Error()
+		}
 		if len(c.publicURLs) == 0 {
 			return "public_url, which is not set", named
 		}
@@ -98,7 +109,12 @@ func (c *check) checkProofAge(p *proof.Proof) (time.Time, *Error) {
 	if !fresh || c.now.Sub(made) > maxAge/2 {
 		c.nonce = c.nonces.Make(c.now)
 	}
-	return made.Add(maxAge), c.require(fresh, "proof nonce", ErrNonceRequired, func() (string, string) {
+	// A reload may turn nonces off, and then iat counts again.
+	last := made
+	if p.IssuedAt.After(made) && !p.IssuedAt.After(c.now.Add(c.leeway)) {
+		last = p.IssuedAt
+	}
+	return last.Add(maxAge), c.require(fresh, "proof nonce", ErrNonceRequired, func() (string, string) {
 		expected := "a nonce of ours, at most " + maxAge.String() + " old"
 		if !ours {
 			return expected, "none, or another server's"
@@ -128,6 +144,8 @@ func (c *check) useProof(key, id string, expires time.Time) *Error {
 	}
 	ctx, cancel := patience.Limit(c.ctx, storeTimeout)
 	defer cancel()
+	deadline, _ := ctx.Deadline()
+	hasChance := time.Until(deadline) >= storeChance
 	// The margin covers a replica whose clock is behind ours, and one that
 	// found the proof fresh and then had to queue.
 	keep := expires.Sub(c.now) + c.leeway + 2*time.Second
@@ -140,8 +158,8 @@ func (c *check) useProof(key, id string, expires time.Time) *Error {
 		return c.overShare(key)
 	default:
 		v.storeErrors.Add(1)
-		// A client that hangs up must not be able to skip the shared store.
-		if c.proofs.FallbackToMemory && c.ctx.Err() == nil {
+		// A client must not skip the store by hanging up, or by a short deadline.
+		if c.proofs.FallbackToMemory && hasChance && c.ctx.Err() == nil {
 			return nil
 		}
 		return refuse("replay", ErrStoreUnavailable).with("an answer from the store", err.Error())

@@ -2,12 +2,9 @@ package middleware
 
 import (
 	"encoding/json"
-	"io"
 	"maps"
-	"mime"
 	"net/http"
 	"net/url"
-	"strings"
 )
 
 const (
@@ -125,28 +122,4 @@ func (c *check) grantSession(form url.Values) (body []byte, code string) {
 		return nil, "invalid_grant"
 	}
 	return body, ""
-}
-
-// readForm reads a urlencoded body in which no field is repeated. It returns
-// what it has read even with an error.
-func readForm(req Request, limit int64) (form url.Values, consumed string, _ *Error) {
-	invalid := func(description string) *Error { return refuse("request", ErrRequestInvalid).because(description) }
-	mediaType, _, _ := mime.ParseMediaType(strings.Join(req.Header["Content-Type"], ","))
-	if mediaType != "application/x-www-form-urlencoded" || req.Body == nil {
-		return nil, "", invalid("the body must be application/x-www-form-urlencoded")
-	}
-	data, err := io.ReadAll(io.LimitReader(req.Body, limit+1))
-	consumed = string(data)
-	if err != nil || int64(len(data)) > limit {
-		return nil, consumed, invalid("the body is too large, or was cut short")
-	}
-	if form, err = url.ParseQuery(consumed); err != nil {
-		return nil, consumed, invalid("the body is not a valid form")
-	}
-	for _, values := range form {
-		if len(values) > 1 {
-			return nil, consumed, invalid("a field of the form is repeated")
-		}
-	}
-	return form, consumed, nil
 }

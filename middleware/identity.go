@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
+	"fmt"
 	"log/slog"
 	"slices"
 	"strings"
@@ -37,7 +38,7 @@ const (
 // verification makes one. A method returns the zero value for what the token
 // does not say.
 type Identity struct {
-	// source is behind a pointer so that no fmt verb prints the token.
+	// source is behind a pointer so that the token is out of sight of reflection-based printers.
 	source *source
 	kind   Kind
 	issuer string
@@ -177,8 +178,8 @@ func (id *Identity) claims() jsonscan.Value {
 	return jsonscan.Value(payload)
 }
 
-// String names the identity, without its token.
-func (id *Identity) String() string { return id.LogValue().String() }
+// Format names the identity, and under no verb prints its token.
+func (id Identity) Format(f fmt.State, _ rune) { fmt.Fprint(f, id.LogValue().String()) }
 
 // LogValue implements [slog.LogValuer].
 func (id *Identity) LogValue() slog.Value {

@@ -21,7 +21,7 @@ func (c *check) verifyOpaque(raw, org string) (*verified, *Error) {
 		return nil, refuse("tenant", ErrTokenOpaque).with("an org whose issuer accepts opaque tokens", org)
 	}
 	c.passed("form", "an opaque token", "of org "+org)
-	answer, err := c.introspect(iss, raw, iss.opaqueFor)
+	answer, err := c.introspect(iss, raw, false, iss.opaqueFor)
 	if err != nil {
 		return nil, err
 	}
@@ -69,13 +69,13 @@ func (c *check) confirm(iss *issuer, t *verified) *Error {
 	if iss.jwtFor == 0 || t.kind != KindAccess || c.expired(t.expires) {
 		return nil
 	}
-	answer, err := c.introspect(iss, t.src.token, iss.jwtFor)
+	answer, err := c.introspect(iss, t.src.token, true, iss.jwtFor)
 	t.recheckAt = answer.Asked.Add(iss.jwtFor).UnixMilli()
 	return err
 }
 
-func (c *check) introspect(iss *issuer, raw string, maxAge time.Duration) (introspect.Answer, *Error) {
-	answer, err := iss.introspector.Ask(c.ctx, raw, c.now, maxAge)
+func (c *check) introspect(iss *issuer, raw string, signed bool, maxAge time.Duration) (introspect.Answer, *Error) {
+	answer, err := iss.introspector.Ask(c.ctx, raw, signed, c.now, maxAge)
 	switch {
 	case errors.Is(err, introspect.ErrRateLimited):
 		return answer, refuse("introspection", ErrOverloaded).with("room within introspection.rate", err.Error())

@@ -77,14 +77,17 @@ func TestIntrospectionIsSharedAndCachedForAMinute(t *testing.T) {
 }
 
 func TestMadeUpTokensCannotCrowdOutKnownOnes(t *testing.T) {
-	f := setUp(t, introspection(mw.Introspection{Rate: 1}))
+	f := setUp(t, introspection(mw.Introspection{Rate: 2, JWTInterval: time.Hour}))
 	f.Answer(opaqueToken, nil)
 	f.want("known", allowed, bearer("/", opaqueToken))
 	f.Advance(time.Minute)
 	f.want("made up", mw.ErrRevoked, bearer("/", opaqueToken+"1"))
+	f.want("made up", mw.ErrRevoked, bearer("/", opaqueToken+"3"))
 	f.want("over the rate", mw.ErrOverloaded, bearer("/", opaqueToken+"2"))
 	f.want("known, asked again", allowed, bearer("/", opaqueToken))
-	f.wantCalls(3)
+	f.Answer(f.Access().Sign(), nil)
+	f.want("new, but signed", allowed, bearer("/", f.Access().Sign()))
+	f.wantCalls(5)
 }
 
 func TestIntrospectionFollowsNoRedirect(t *testing.T) {

@@ -185,9 +185,13 @@ func TestNonces(t *testing.T) {
 	f.Advance(time.Minute)
 	f.want("replayed", mw.ErrProofReplayed, used)
 	next := f.want("an ageing nonce", allowed, clockless(nonce)).Header().Get("DPoP-Nonce")
+	punctual := dpop("/", token, f.Proof(key, "GET", testorg.Audience, token).With(m{"nonce": nonce}).Sign())
+	f.want("with a true iat too", allowed, punctual)
 	f.Advance(time.Second)
 	f.want("an old nonce", mw.ErrNonceRequired, clockless(nonce))
 	f.want("the one handed out ahead", allowed, clockless(next))
+	f.reload(func(c *mw.Config) { c.Proof.Nonce = false })
+	f.want("once nonces are off", mw.ErrProofReplayed, punctual)
 }
 
 func TestCertificateBoundTokens(t *testing.T) {

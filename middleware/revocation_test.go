@@ -103,6 +103,11 @@ func TestStore(t *testing.T) {
 	f.eventually("the revocation", mw.ErrRevoked, user)
 	f.reload(func(c *mw.Config) { c.Proof.FallbackToMemory = true })
 	f.want("the list outlives a reload", mw.ErrRevoked, user)
+	hasty, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
+	defer cancel()
+	if d := f.v.Check(hasty, f.proved("/", token, key)); d.Reason() != mw.ErrStoreUnavailable {
+		t.Errorf("a deadline too short for the store: %v", d)
+	}
 	req := f.proved("/", token, key)
 	f.want("falling back", allowed, req)
 	f.want("replayed while falling back", mw.ErrProofReplayed, req)

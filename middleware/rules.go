@@ -97,7 +97,7 @@ func compile(cfg Config) (r *rules, warnings, problems problem.List) {
 		problems.Add("log_decisions", "must be denied, all or none")
 	}
 
-	r.compileIssuers(cfg, &problems)
+	r.compileIssuers(cfg, &problems, &warnings)
 	r.compileKeys(cfg.Keys, &problems)
 	r.compilePublicURLs(cfg.PublicURL, &problems)
 	r.compileProofs(cfg, &problems, &warnings)
@@ -111,7 +111,7 @@ func compile(cfg Config) (r *rules, warnings, problems problem.List) {
 	return r, warnings, problems
 }
 
-func (r *rules) compileIssuers(cfg Config, problems *problem.List) {
+func (r *rules) compileIssuers(cfg Config, problems, warnings *problem.List) {
 	if len(cfg.Issuers) == 0 && !slices.ContainsFunc(cfg.Routes, func(route Route) bool { return route.Canvas != nil }) {
 		problems.Add("issuers", "at least one is required")
 	}
@@ -124,8 +124,12 @@ func (r *rules) compileIssuers(cfg Config, problems *problem.List) {
 		}
 		r.byURL[key], r.issuers, urls = iss, append(r.issuers, iss), append(urls, iss.url)
 		for _, org := range iss.tenants.orgs {
-			if iss.accepts(KindOpaque) && r.byOrg[org] == nil {
+			switch first := r.byOrg[org]; {
+			case !iss.accepts(KindOpaque) || first == iss:
+			case first == nil:
 				r.byOrg[org] = iss
+			default:
+				warnings.Add(at("issuers", i)+".accept", "the opaque tokens of org %s go to %s, which is listed first", org, first.url)
 			}
 		}
 	}

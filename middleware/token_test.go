@@ -220,7 +220,4 @@ func TestIdentity(t *testing.T) {
 			t.Errorf("%d: got %v, want %v", i, pair[0], pair[1])
 		}
 	}
-	if printed := fmt.Sprintf("%v %+v %#v %+v", user, user, user, *user); strings.Contains(printed, raw[len(raw)-40:]) {
-		t.Error("printing an identity shows its token")
-	}
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net/http"
@@ -51,6 +52,11 @@ func TestIdentityHeaders(t *testing.T) {
 	if got := f.seen(req); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v", got)
 	}
+	req.Header.Set("Connection", "upgrade, x-identity-kind")
+	if got := f.seen(req).Get("Connection"); got != "upgrade" {
+		t.Errorf("Connection: %s", got)
+	}
+	req.Header.Del("Connection")
 	req.Path = "/status"
 	if got := f.seen(req); got == nil || len(got) > 0 {
 		t.Errorf("on a public route: %v", got)
@@ -195,12 +201,19 @@ func TestLogsAndEventsTellTheOperatorWhyAndHoldNoToken(t *testing.T) {
 	f.want("wrong", mw.ErrAudienceMismatch, bearer("/", wrong))
 	f.want("opaque", mw.ErrTokenOpaque, bearer("/", opaqueToken))
 	f.want("htu", mw.ErrProofInvalid, dpop("/", bound, f.Proof(key, "GET", "https://x.example/?t="+bound, bound).Sign()))
+	for _, htu := range []string{"https://x.example/#" + bound, "https://user:" + bound + "@x.example/"} {
+		f.want("htu", mw.ErrProofInvalid, dpop("/", bound, f.Proof(key, "GET", htu, bound).Sign()))
+	}
+	d := f.v.Check(t.Context(), bearer("/", good))
+	for _, verb := range []string{"%v", "%+v", "%#v", "%s", "%q", "%d"} {
+		fmt.Fprintf(&log, strings.Repeat(verb, 3), d, d.Identity(), *d.Identity())
+	}
 	for _, token := range []string{good, wrong, bound, opaqueToken} {
 		if strings.Contains(log.String(), token[len(token)-15:]) || strings.Contains(log.String(), token[:20]) {
 			t.Errorf("a token is in the log: %s", &log)
 		}
 	}
-	if !strings.Contains(log.String(), `"expected":"`+testorg.Audience+`","actual":"\"elsewhere\""`) || len(events) != 4 || events[1] != mw.ErrAudienceMismatch {
+	if !strings.Contains(log.String(), `"expected":"`+testorg.Audience+`","actual":"\"elsewhere\""`) || len(events) != 7 || events[1] != mw.ErrAudienceMismatch {
 		t.Errorf("events %v, log %s", events, &log)
 	}
 }

@@ -94,6 +94,11 @@ func Replace(h http.Header, ours iter.Seq2[string, string]) http.Header {
 			out[name] = slices.Clip(values)
 		}
 	}
+	// A proxy further on would drop the headers that Connection names.
+	if options := h["Connection"]; len(options) > 0 {
+		kept := slices.DeleteFunc(strings.Split(strings.Join(options, ","), ","), func(name string) bool { return Is(strings.TrimSpace(name)) })
+		out["Connection"] = []string{strings.Join(kept, ",")}
+	}
 	values := make([]string, 0, len(Fixed)) // one allocation for all
 	for name, value := range ours {
 		if value != "" {

@@ -24,10 +24,11 @@ import (
 )
 
 const (
-	timeout       = 3 * time.Second
-	maxAnswerSize = 16 << 10
-	maxActive     = 1 << 16
-	maxInactive   = 1 << 12
+	timeout        = 3 * time.Second
+	maxAnswerSize  = 16 << 10
+	maxActive      = 1 << 16
+	maxActiveBytes = 32 << 20
+	maxInactive    = 1 << 12
 	// inactiveFor is short, in case an issuer's servers learn of a new token late.
 	inactiveFor = 10 * time.Second
 )
@@ -68,8 +69,9 @@ type Client struct {
 	mu               sync.Mutex
 	pending          map[digest]*call
 	active, inactive *simplelru.LRU[digest, Answer]
-	// Tokens once found active have their own allowance and their own cache,
-	// so that made-up ones cannot crowd them out.
+	activeBytes      int
+	// Tokens that are signed, or were once found active, have their own
+	// allowance, so that made-up ones cannot crowd them out.
 	known, unknown *rate.Limiter
 }
 
@@ -87,7 +89,7 @@ func New(e Endpoint, base *http.Client) *Client {
 	// A redirect would carry the token and our secret to another host.
 	c.http.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.active, _ = simplelru.NewLRU[digest, Answer](maxActive, nil) // fails only for a size below 1
+	c.active, _ = simplelru.NewLRU[digest, Answer](maxActive, func(_ digest, a Answer) { c.activeBytes -= len(a.Claims) }) // fails only for a size below 1
 	c.inactive, _ = simplelru.NewLRU[digest, Answer](maxInactive, nil)
 	return c
 }
@@ -100,9 +102,10 @@ func (c *Client) Close() {
 	c.calls.Wait()
 }
 
-// Ask returns an answer about token that is less than maxAge old.
-func (c *Client) Ask(ctx context.Context, token string, now time.Time, maxAge time.Duration) (Answer, error) {
-	answer, pending, err := c.start(token, now, maxAge)
+// Ask returns an answer about token that is less than maxAge old. signed says
+// that its signature has been verified, so that it cannot be made up.
+func (c *Client) Ask(ctx context.Context, token string, signed bool, now time.Time, maxAge time.Duration) (Answer, error) {
+	answer, pending, err := c.start(token, signed, now, maxAge)
 	if pending == nil {
 		return answer, err
 	}
@@ -116,7 +119,7 @@ func (c *Client) Ask(ctx context.Context, token string, now time.Time, maxAge ti
 	}
 }
 
-func (c *Client) start(token string, now time.Time, maxAge time.Duration) (Answer, *call, error) {
+func (c *Client) start(token string, signed bool, now time.Time, maxAge time.Duration) (Answer, *call, error) {
 	key := sha256.Sum256(jose.Bytes(token))
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -124,6 +127,9 @@ func (c *Client) start(token string, now time.Time, maxAge time.Duration) (Answe
 		return answer, nil, nil
 	}
 	limiter := c.unknown
+	if signed {
+		limiter = c.known
+	}
 	if answer, ok := c.active.Get(key); ok {
 		if now.Sub(answer.Asked).Abs() < maxAge {
 			return answer, nil, nil
@@ -157,6 +163,10 @@ func (c *Client) finish(key digest, finished *call) {
 	switch {
 	case finished.err != nil:
 	case finished.answer.Active:
+		c.active.Remove(key)
+		for c.activeBytes += len(finished.answer.Claims); c.activeBytes > maxActiveBytes; {
+			c.active.RemoveOldest()
+		}
 		c.active.Add(key, finished.answer)
 	default:
 		c.active.Remove(key)

@@ -150,12 +150,12 @@ func (s *Set) SetPolicy(p Policy) {
 	}
 }
 
-// Find returns the key for a token's kid and alg. If there is none it waits
-// briefly for a fetch in progress and, if mayFetch, asks for one. A token
-// without a kid gets a key only if just one suits its alg.
+// Find returns the key for a token's kid and alg. If there is none and
+// mayFetch, it asks for a fetch and waits briefly. Otherwise it waits only
+// while there are no keys at all. A token without a kid gets a key only if just one suits its alg.
 func (s *Set) Find(ctx context.Context, kid, alg string, now time.Time, mayFetch bool) (*Key, error) {
 	key, err := s.lookup(kid, alg, now)
-	if err == nil || errors.Is(err, ErrAlgorithm) {
+	if err == nil || errors.Is(err, ErrAlgorithm) || !mayFetch && errors.Is(err, ErrUnknown) {
 		return key, err
 	}
 	defer s.waiters.Add(-1)

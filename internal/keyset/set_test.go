@@ -128,6 +128,9 @@ func TestAFetchOutlivesTheCallerWhoGaveUp(t *testing.T) {
 	if _, err := s.Find(ctx, "new", "RS256", org.Now(), true); !errors.Is(err, ErrUnavailable) {
 		t.Errorf("got %v", err)
 	}
+	if _, err := s.Find(t.Context(), "old", "RS256", org.Now(), false); !errors.Is(err, ErrUnknown) {
+		t.Errorf("an expired token joined the queue: %v", err)
+	}
 	close(release)
 	testorg.Eventually(t, "the key", func() bool { return s.Status().IDs[0] == "new" })
 	if n := org.Fetches.Load(); n != 2 {

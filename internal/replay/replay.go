@@ -40,8 +40,8 @@ type shard struct {
 	proofs   map[uint64]struct{}
 	perKey   map[uint64]int
 	byExpiry map[int64][]record
-	// forgotten is the latest expiry among the records that were dropped.
-	forgotten int64
+	// forgotten covers the expiries of the records that were dropped.
+	forgotten spans
 }
 
 // New returns an empty store. It needs no goroutine: callers do the sweeping.
@@ -64,9 +64,9 @@ func (s *Store) Record(key, id string, expires, now int64, limits Limits) error 
 	sh := &s.shards[r.key%shardCount]
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
-	// A proof as old as one that was forgotten may be that one: its caller
+	// A proof that expires with one that was forgotten may be that one: its caller
 	// read the clock just before a sweep, or the clock has stepped back.
-	if _, seen := sh.proofs[r.proof]; seen || expires <= sh.forgotten {
+	if _, seen := sh.proofs[r.proof]; seen || sh.forgotten.has(expires) {
 		return ErrSeen
 	}
 	share := sh.perKey[r.key]
@@ -113,7 +113,7 @@ func (sh *shard) dropBefore(now int64) (dropped int64) {
 			}
 		}
 		delete(sh.byExpiry, expires)
-		sh.forgotten = max(sh.forgotten, expires)
+		sh.forgotten = sh.forgotten.with(expires)
 		dropped += int64(len(records))
 	}
 	return dropped

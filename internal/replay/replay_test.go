@@ -53,3 +53,20 @@ func TestEachProofPassesOnce(t *testing.T) {
 		t.Errorf("%d of 500 passed", passed.Load())
 	}
 }
+
+func TestAClockThatRanAheadAndIsSetRight(t *testing.T) {
+	s, limits := New(), Limits{1000, 1000}
+	record := func(id, now int64) error { return s.Record("key", fmt.Sprint(id), now+60, now, limits) }
+	for second := range int64(900) {
+		now := second
+		if 300 <= second && second < 600 {
+			now += 3600
+		}
+		if err := record(second, now); err != nil {
+			t.Fatalf("second %d: %v", second, err)
+		}
+	}
+	if err := record(400, 4000); !errors.Is(err, ErrSeen) {
+		t.Errorf("a proof from the wrong hour, once that hour has come: %v", err)
+	}
+}

@@ -1,13 +1,12 @@
 package revocation
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -96,7 +95,8 @@ func Open(path string) (*File, error) {
 // Index returns the current list.
 func (f *File) Index() *Index { return f.index.Load() }
 
-// Broken reports whether the file now differs from the list because it cannot be read.
+// Broken reports whether the file now differs from the list because it cannot
+// be read, or looks unfinished.
 func (f *File) Broken() bool { return f.broken.Load() }
 
 func (f *File) apply(data []byte) error {
@@ -105,22 +105,34 @@ func (f *File) apply(data []byte) error {
 	if err != nil {
 		return err
 	}
-	// Half a YAML list is valid YAML. A file that stops in mid-line may add
+	// Half a YAML list is valid YAML. A file that looks unfinished may add
 	// entries, but it takes none away.
-	if old := f.Index(); old != nil && !finished(data) {
-		had := make(map[Entry]bool, len(old.entries))
-		for _, e := range old.entries {
-			had[e] = true
+	if old := f.Index(); old != nil && !finished(data, len(entries)) {
+		has := make(map[Entry]bool, len(entries))
+		for _, e := range entries {
+			has[e] = true
 		}
-		entries = slices.Concat(old.entries, slices.DeleteFunc(entries, func(e Entry) bool { return had[e] }))
+		for _, e := range old.entries {
+			if !has[e] {
+				entries, err = append(entries, e), errUnfinished
+			}
+		}
 	}
 	f.index.Store(NewIndex(entries))
-	return nil
+	return err
 }
 
-func finished(data []byte) bool {
-	data = bytes.TrimRight(data, "\x00") // the high byte in UTF-16
-	return len(data) > 0 && strings.IndexByte("\n\r]}", data[len(data)-1]) >= 0
+var errUnfinished = errors.New("the file looks half-written, so no entry was removed: end it with a line break, and write an empty list as []")
+
+// finished reports whether data ends where a writer would end it.
+func finished(data []byte, entries int) bool {
+	text := strings.ReplaceAll(string(data), "\x00", "") // the high bytes of UTF-16
+	content := strings.TrimSpace(text)
+	closed := strings.HasSuffix(content, "]") || strings.HasSuffix(content, "}")
+	if entries == 0 {
+		return closed || strings.Contains(content, "[]") && strings.HasSuffix(text, "\n")
+	}
+	return closed || strings.HasSuffix(text, "\n") && !strings.HasSuffix(content, ":")
 }
 
 // Follow polls the file until ctx ends. Polling, unlike notifications, sees a
@@ -163,7 +175,7 @@ func (f *File) Follow(ctx context.Context, log *slog.Logger) {
 			if f.broken.Store(err != nil); err != nil {
 				log.Error("revocations file refused; the last good list stays", "error", err)
 			} else {
-				log.Info("revocations file loaded", "entries", f.Index().Len(), "ends_in_mid_line", !finished(data))
+				log.Info("revocations file loaded", "entries", f.Index().Len())
 			}
 		}
 	}

@@ -84,12 +84,15 @@ func TestFollow(t *testing.T) {
 		broken     bool
 	}{
 		{"device_ids: [a, c", "ab", true},
-		{"device_ids:\n  - c", "abc", false}, // stops in mid-line, so it only adds
+		{"device_ids:\n  - c", "abc", true}, // stops in mid-line, so it only adds
 		{"gone", "abc", true},
-		{"", "abc", false},
+		{"", "abc", true},
+		{"# Revoked devices\nversion: 1\n", "abc", true},
+		{"device_ids:\n  - c\nasset_ids:\n", "abc", true},
 		{"device_ids:\n  - c\n", "c", false},
 		{"device_ids: []\n", "", false},
 	} {
+		file.broken.Store(false)
 		if write(t, path, step.text); step.text == "gone" {
 			_ = os.Remove(path)
 		}

@@ -2,6 +2,7 @@ package route
 
 import (
 	"errors"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -35,7 +36,11 @@ var rewrites = []func(string) string{
 	func(p string) string { return strings.ReplaceAll(p, "%3B", ";") },
 	decodeAgain,
 	dropParameters,
-	cutParameters,
+	// Some routers take a semicolon for a query; behind a proxy that decodes, so do these escapes.
+	func(p string) string { return before(p, ";") },
+	func(p string) string { return before(p, "%3F") },
+	func(p string) string { return before(p, "%23") },
+	trimSegments,
 	mergeSlashes,
 	dropAuthority,
 }
@@ -98,12 +103,13 @@ func validEscapes(path string) bool {
 	return true
 }
 
-// overlong holds the spellings of ".", "/" and "\" that only a broken UTF-8
-// decoder accepts, and NUL, at which a backend written in C stops reading.
-var overlong = []string{"%00", "%C0%AE", "%C0%AF", "%C1%9C", "%E0%80%AE", "%E0%80%AF"}
+// hazards start the escapes that no reading may hold. Backends stop at a control
+// character, drop it, or let a pattern's $ match before it; the others are
+// spellings of ".", "/" and "\" that only a broken UTF-8 decoder accepts.
+var hazards = []string{"%0", "%1", "%7F", "%C0%AE", "%C0%AF", "%C1%9C", "%E0%80%AE", "%E0%80%AF"}
 
 func checkReading(path string) error {
-	if slices.ContainsFunc(overlong, func(s string) bool { return strings.Contains(path, s) }) {
+	if slices.ContainsFunc(hazards, func(s string) bool { return strings.Contains(path, s) }) {
 		return errCharacter
 	}
 	for segment := range strings.SplitSeq(path, "/") {
@@ -135,10 +141,19 @@ func dropParameters(path string) string {
 	return strings.Join(segments, "/")
 }
 
-// cutParameters ends the path at a semicolon, as routers do that take it for a query.
-func cutParameters(path string) string {
-	path, _, _ = strings.Cut(path, ";")
+func before(path, mark string) string {
+	path, _, _ = strings.Cut(path, mark)
 	return path
+}
+
+var edgeSpaces = regexp.MustCompile(`(%20)*/(%20)*|(%20)+$`)
+
+// trimSegments removes the spaces around each segment, as some Java routers do.
+func trimSegments(path string) string {
+	if !strings.Contains(path, "%20") {
+		return path
+	}
+	return edgeSpaces.ReplaceAllStringFunc(path, func(match string) string { return strings.Trim(match, "%20") })
 }
 
 func mergeSlashes(path string) string {

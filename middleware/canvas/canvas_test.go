@@ -36,9 +36,12 @@ func TestHandler(t *testing.T) {
 	}})
 	good := sign(base64.StdEncoding, "old", envelope)
 	field := func(signed string) string { return "signed_request=" + url.QueryEscape(signed) }
-	post := func(query, body string) *httptest.ResponseRecorder {
+	post := func(query, body string, headers ...http.Header) *httptest.ResponseRecorder {
 		r, w := httptest.NewRequest(http.MethodPost, "/app"+query, strings.NewReader(body)), httptest.NewRecorder()
 		r.Header.Set("Content-Type", "application/x-www-form-urlencoded")
+		for _, replacement := range headers {
+			r.Header = replacement
+		}
 		h.ServeHTTP(w, r)
 		return w
 	}
@@ -58,6 +61,18 @@ func TestHandler(t *testing.T) {
 		w := post(c.query, c.body)
 		if w.Header().Get("X-Deny-Reason") != c.reason || (w.Body.String() == "Ada??? uid:"+testorg.UserID+" true\n") != (c.reason == "") {
 			t.Errorf("%d: got %d %s, want %q", i, w.Code, w.Body, c.reason)
+		}
+	}
+	const form = "application/x-www-form-urlencoded"
+	for i, header := range []http.Header{
+		{"Content-Type": {form + "; charset=UTF-8"}},
+		{"Content-Type": {form + "; charset=ibm037"}},
+		{"Content-Type": {form + ";", "application/json"}},
+		{"Content-Type": {form + ";,application/json"}},
+		{"Content-Type": {form}, "Content-Encoding": {"deflate"}},
+	} {
+		if w := post("", field(good), header); (w.Header().Get("X-Deny-Reason") == "request_invalid") != (i > 0) {
+			t.Errorf("%v: got %d %s", header, w.Code, w.Body)
 		}
 	}
 	for i := range len(good) {
