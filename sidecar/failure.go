@@ -8,6 +8,8 @@ import (
 	"net"
 	"net/http"
 	"time"
+
+	"golang.org/x/net/http2"
 )
 
 // A failure is why an allowed request got no answer from the backend. It has
@@ -26,8 +28,8 @@ var (
 	noTunnel      = failure{http.StatusInternalServerError, "server_error", "this server cannot carry WebSockets", "upgrade_unsupported"}
 	unreachable   = failure{http.StatusBadGateway, "bad_gateway", "the backend cannot be reached", "upstream_unreachable"}
 	badTLS        = failure{http.StatusBadGateway, "bad_gateway", "the TLS handshake with the backend failed", "upstream_tls"}
-	hungUp        = failure{http.StatusBadGateway, "bad_gateway", "the backend closed the connection without a response", "upstream_closed"}
-	badResponse   = failure{http.StatusBadGateway, "bad_gateway", "the backend's response is not valid", "upstream_invalid"}
+	hungUp        = failure{http.StatusBadGateway, "bad_gateway", "the backend broke off without a response", "upstream_closed"}
+	badResponse   = failure{http.StatusBadGateway, "bad_gateway", "the backend gave no valid response", "upstream_invalid"}
 	shuttingDown  = failure{http.StatusServiceUnavailable, "temporarily_unavailable", "the proxy is shutting down", "shutting_down"}
 	slowConnect   = failure{http.StatusGatewayTimeout, "gateway_timeout", "the backend did not accept a connection in time", "upstream_connect_timeout"}
 	slowResponse  = failure{http.StatusGatewayTimeout, "gateway_timeout", "the backend did not answer in time", "upstream_timeout"}
@@ -42,6 +44,7 @@ func classify(err error) failure {
 	op, isNetwork := errors.AsType[*net.OpError](err)
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
+	_, reset := errors.AsType[http2.StreamError](err)
 	dialing := isNetwork && op.Op == "dial"
 	switch {
 	case dialing && isTimeout(err):
@@ -52,7 +55,7 @@ func classify(err error) failure {
 		return slowResponse
 	case untrusted || notTLS || isNetwork && op.Op == "remote error": // which is a TLS alert
 		return badTLS
-	case isNetwork || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF):
+	case isNetwork || reset || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF):
 		return hungUp
 	}
 	return badResponse

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"example.com/tokengate/internal/upstream"
 	"example.com/tokengate/middleware"
 )
 
@@ -28,8 +29,10 @@ type Proxy struct {
 	validator *middleware.Validator
 	// transport speaks the upstream's protocol. WebSockets need http1.
 	transport, http1 *http.Transport
-	tunnels          tunnels
-	logLimit         *rate.Limiter
+	// pool carries plain requests to an http upstream, and is otherwise nil.
+	pool     *upstream.Pool
+	tunnels  tunnels
+	logLimit *rate.Limiter
 }
 
 // New checks cfg and returns a proxy. It does not connect to the backend. The
@@ -42,7 +45,7 @@ func New(v *middleware.Validator, cfg Config) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Proxy{settings: s, validator: v, logLimit: rate.NewLimiter(10, 10)}
+	p := &Proxy{settings: s, validator: v, pool: s.newPool(), logLimit: rate.NewLimiter(10, 10)}
 	p.transport, p.http1 = s.newTransport(s.scheme), s.newTransport("http")
 	p.tunnels.init()
 	return p, nil
@@ -77,6 +80,9 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 	err := p.tunnels.drain(ctx)
 	p.transport.CloseIdleConnections()
 	p.http1.CloseIdleConnections()
+	if p.pool != nil {
+		p.pool.Close()
+	}
 	return err
 }
 
@@ -87,7 +93,8 @@ type exchange struct {
 	r        *http.Request
 	decision middleware.Decision
 	grpc     bool
-	hijacked bool
+	// lastArmed says that the write deadline needs no further setting.
+	lastArmed bool
 }
 
 // ServeHTTP answers a request that is denied, and forwards one that is allowed.
@@ -102,9 +109,7 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if x.admit() {
 		x.forward()
 	}
-	if !x.hijacked {
-		x.armWrite() // for what net/http has yet to flush
-	}
+	x.armLastWrite()
 }
 
 func (x *exchange) admit() (allowed bool) {
@@ -116,12 +121,14 @@ func (x *exchange) admit() (allowed bool) {
 }
 
 func (x *exchange) forward() {
-	path, ok := forwardablePath(x.r)
-	if !ok {
+	switch path, ok := forwardablePath(x.r); {
+	case !ok:
 		x.fail(unforwardable, nil)
-		return
+	case x.pool != nil && isPlain(x.r):
+		x.direct(path)
+	default:
+		x.stream(path)
 	}
-	x.stream(path)
 }
 
 // readBy and writeBy set the client's deadlines. They fail only if the client
@@ -131,3 +138,11 @@ func (x *exchange) readBy(t time.Time)  { _ = http.NewResponseController(x.w).Se
 func (x *exchange) writeBy(t time.Time) { _ = http.NewResponseController(x.w).SetWriteDeadline(t) }
 
 func (x *exchange) armWrite() { x.writeBy(time.Now().Add(x.timeouts.Send)) }
+
+// armLastWrite bounds what net/http flushes after the handler has returned.
+func (x *exchange) armLastWrite() {
+	if !x.lastArmed {
+		x.lastArmed = true
+		x.armWrite()
+	}
+}

@@ -65,9 +65,9 @@ type stream struct {
 	interim      int
 	owesContinue bool
 	// unread is what remains of the client's body, or negative if that is unknown.
-	unread            int64
-	bodyErr           error
-	answered, stopped bool
+	unread                    int64
+	bodyErr                   error
+	answered, closed, stopped bool
 }
 
 func (x *exchange) stream(path string) {
@@ -88,6 +88,9 @@ func (x *exchange) stream(path string) {
 		out.Header["Connection"], out.Header["Upgrade"] = []string{"Upgrade"}, []string{"websocket"}
 	}
 	res, err := transport.RoundTrip(out)
+	if err != nil && x.r.Context().Err() != nil {
+		s.stop() // a failed Read cancels the request before it returns its error
+	}
 	bodyErr := s.answer()
 	if err == nil {
 		defer res.Body.Close()
@@ -111,6 +114,7 @@ func (x *exchange) stream(path string) {
 func (s *stream) request(ctx context.Context, path string) *http.Request {
 	in := s.r
 	out := &http.Request{Method: in.Method, Host: s.upstreamHost(), URL: s.target(path), Header: make(http.Header, len(in.Header)+12)}
+	out.ProtoMajor, out.ProtoMinor = 1, 1 // or net/http would not wait for 100 Continue
 	s.eachHeader(func(name, value string) { out.Header[name] = append(out.Header[name], value) })
 	if out.Header["User-Agent"] == nil {
 		out.Header["User-Agent"] = []string{""} // or net/http would send its own
@@ -190,7 +194,7 @@ func (s *stream) Read(p []byte) (int, error) {
 		for name := range s.trailer {
 			s.trailer[name] = s.r.Trailer[name]
 		}
-	} else if err != nil {
+	} else if err != nil && !s.closed {
 		s.bodyErr = err
 	}
 	if s.watchdog != nil && !s.stopped {
@@ -227,6 +231,9 @@ func (s *stream) Close() error {
 	if s.r.ProtoMajor == 1 {
 		return nil
 	}
+	s.mu.Lock()
+	s.closed = true // so the Read's error is not the client's fault
+	s.mu.Unlock()
 	return s.r.Body.Close()
 }
 

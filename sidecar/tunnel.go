@@ -95,7 +95,7 @@ func (x *exchange) tunnel(res *http.Response) {
 		x.fail(noTunnel, err)
 		return
 	}
-	x.hijacked = true
+	x.lastArmed = true // the connection is no longer the ResponseWriter's
 	closeBoth := func() {
 		_ = backend.Close()
 		_ = client.Close()
