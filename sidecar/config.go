@@ -33,6 +33,9 @@ type Config struct {
 	TrustedProxies []string `yaml:"trusted_proxies"`
 	// Timeouts bound each wait. None bounds a whole exchange.
 	Timeouts Timeouts `yaml:"timeouts"`
+	// MaxRequests is how many requests and WebSockets may be open at the backend
+	// at once; more get 503. By default there is no limit.
+	MaxRequests int `yaml:"max_requests"`
 	// MaxIdleConnections is how many unused connections to the backend stay open (256).
 	MaxIdleConnections int `yaml:"max_idle_connections"`
 
@@ -89,16 +92,18 @@ type settings struct {
 	trusted         []netip.Prefix
 	timeouts        Timeouts
 	maxIdle         int
+	maxRequests     int64
 	log             *slog.Logger
 }
 
 func (c Config) compile() (settings, error) {
 	var problems problem.List
 	s := settings{
-		host:     c.UpstreamHost,
-		timeouts: c.Timeouts.withDefaults(&problems),
-		maxIdle:  cmp.Or(c.MaxIdleConnections, 256),
-		log:      cmp.Or(c.Logger, slog.Default()),
+		host:        c.UpstreamHost,
+		timeouts:    c.Timeouts.withDefaults(&problems),
+		maxIdle:     cmp.Or(c.MaxIdleConnections, 256),
+		maxRequests: int64(c.MaxRequests),
+		log:         cmp.Or(c.Logger, slog.Default()),
 	}
 	s.scheme, s.address = parseUpstream(c.Upstream, &problems)
 	if !httpguts.ValidHostHeader(c.UpstreamHost) {
@@ -119,6 +124,9 @@ func (c Config) compile() (settings, error) {
 			problems.Add("trusted_proxies["+strconv.Itoa(i)+"]", "must be an IP address or a range such as 10.0.0.0/8")
 		}
 		s.trusted = append(s.trusted, prefix)
+	}
+	if c.MaxRequests < 0 {
+		problems.Add("max_requests", "must not be negative")
 	}
 	if c.MaxIdleConnections < 0 {
 		problems.Add("max_idle_connections", "must not be negative")

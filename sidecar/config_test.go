@@ -51,6 +51,7 @@ func TestValidate(t *testing.T) {
 		{Config{Upstream: secure, UpstreamTLS: &UpstreamTLS{CertFile: notCertificate, KeyFile: notCertificate}}, "upstream_tls.cert_file"},
 		{Config{Upstream: plain, TrustedProxies: []string{"::1", "lb.example"}}, "trusted_proxies[1]"},
 		{Config{Upstream: plain, Timeouts: Timeouts{Send: -1}}, "timeouts.send"},
+		{Config{Upstream: plain, MaxRequests: -1}, "max_requests"},
 		{Config{Upstream: plain, MaxIdleConnections: -1}, "max_idle_connections"},
 	} {
 		list, _ := errors.AsType[problem.List](c.cfg.Validate())

@@ -126,7 +126,7 @@ func (x *exchange) relaySimple(conn *upstream.Conn) bool {
 // relayAny reports whether it read a response to its end.
 func (x *exchange) relayAny(conn *upstream.Conn) bool {
 	for range maxInterim + 1 {
-		res, err := conn.ReadResponse(x.r.Method)
+		res, err := conn.ReadResponse(x.r.Method) //nolint:bodyclose // Close would read on; Release ends it
 		switch {
 		case err != nil:
 			x.failUpstream(err)

@@ -30,10 +30,13 @@ var (
 	badTLS        = failure{http.StatusBadGateway, "bad_gateway", "the TLS handshake with the backend failed", "upstream_tls"}
 	hungUp        = failure{http.StatusBadGateway, "bad_gateway", "the backend broke off without a response", "upstream_closed"}
 	badResponse   = failure{http.StatusBadGateway, "bad_gateway", "the backend gave no valid response", "upstream_invalid"}
+	busy          = failure{http.StatusServiceUnavailable, "temporarily_unavailable", "the backend has too many open requests", "upstream_busy"}
 	shuttingDown  = failure{http.StatusServiceUnavailable, "temporarily_unavailable", "the proxy is shutting down", "shutting_down"}
 	slowConnect   = failure{http.StatusGatewayTimeout, "gateway_timeout", "the backend did not accept a connection in time", "upstream_connect_timeout"}
 	slowResponse  = failure{http.StatusGatewayTimeout, "gateway_timeout", "the backend did not answer in time", "upstream_timeout"}
 )
+
+var errBusy = errors.New("max_requests is reached")
 
 func isTimeout(err error) bool {
 	timeout, ok := errors.AsType[net.Error](err)
@@ -88,6 +91,9 @@ func (x *exchange) fail(f failure, cause error) {
 	h := x.w.Header()
 	x.addDecision(h)
 	h.Set("Cache-Control", "no-store")
+	if f.status == http.StatusServiceUnavailable {
+		h.Set("Retry-After", "1")
+	}
 	if x.grpc {
 		x.writeGRPCStatus(f.status, f.Reason+": "+f.Description)
 		return

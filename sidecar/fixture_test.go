@@ -46,12 +46,11 @@ var (
 
 func each(t *testing.T, ways []way, test func(*testing.T, way)) {
 	t.Parallel()
+	var all sync.WaitGroup // these mostly wait, so they need no processor each
 	for _, w := range ways {
-		t.Run(w.name, func(t *testing.T) {
-			t.Parallel()
-			test(t, w)
-		})
+		all.Go(func() { t.Run(w.name, func(t *testing.T) { test(t, w) }) })
 	}
+	all.Wait()
 }
 
 // rig is a running proxy.

@@ -2,6 +2,7 @@ package sidecar
 
 import (
 	"context"
+	"errors"
 	"io"
 	"strings"
 	"testing"
@@ -24,7 +25,7 @@ func startGRPC(t *testing.T, options ...option) (*grpc.ClientConn, context.Conte
 		stream.SetTrailer(metadata.MD{"caller": metadata.ValueFromIncomingContext(stream.Context(), "x-identity-subject")})
 		for {
 			var message wrapperspb.StringValue
-			if err := stream.RecvMsg(&message); err == io.EOF {
+			if err := stream.RecvMsg(&message); errors.Is(err, io.EOF) {
 				return nil
 			} else if err != nil {
 				return err

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -33,6 +34,8 @@ type Proxy struct {
 	pool     *upstream.Pool
 	tunnels  tunnels
 	logLimit *rate.Limiter
+	// inFlight is counted only if there is a limit.
+	inFlight atomic.Int64
 }
 
 // New checks cfg and returns a proxy. It does not connect to the backend. The
@@ -121,6 +124,13 @@ func (x *exchange) admit() (allowed bool) {
 }
 
 func (x *exchange) forward() {
+	if x.maxRequests > 0 {
+		defer x.inFlight.Add(-1)
+		if x.inFlight.Add(1) > x.maxRequests {
+			x.fail(busy, errBusy)
+			return
+		}
+	}
 	switch path, ok := forwardablePath(x.r); {
 	case !ok:
 		x.fail(unforwardable, nil)

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"example.com/tokengate/internal/testorg"
 	"example.com/tokengate/middleware"
 )
 
@@ -224,6 +225,20 @@ func TestSlowBackend(t *testing.T) {
 		c := g.open("POST /", "Content-Length: 1000000000000")
 		go func() { _, _ = io.Copy(c, zeros{}) }()
 		wantReason(t, c.response(t), 504, "upstream_timeout")
+	})
+}
+
+func TestMaxRequests(t *testing.T) {
+	each(t, rawWays, func(t *testing.T, w way) {
+		g := w.start(t, func(w http.ResponseWriter, r *http.Request) {
+			say(w, "open")
+			<-r.Context().Done()
+		}, func(c *Config, _ *middleware.Config) { c.MaxRequests = 1 })
+		first := g.get("/")
+		wantNext(t, first.Body, "open")
+		wantReason(t, g.get("/"), 503, "upstream_busy")
+		first.Body.Close()
+		testorg.Eventually(t, "the place to be free", func() bool { return g.get("/").StatusCode == 200 })
 	})
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 	"net/http"
 	"strings"
 	"sync"
@@ -11,6 +12,9 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 )
+
+// tunnelBuffer is small because a fleet holds many WebSockets, most of them idle.
+const tunnelBuffer = 8 << 10
 
 // wantsWebSocket reports whether r opens a WebSocket. No other upgrade is
 // passed on: after h2c or TLS, further requests would reach the backend unchecked.
@@ -115,35 +119,32 @@ func (x *exchange) tunnel(res *http.Response) {
 		return
 	}
 
+	finished := make(chan struct{})
 	var upward sync.WaitGroup
 	upward.Go(func() {
-		_, err := io.Copy(backend, buffered.Reader)
-		if half, ok := backend.(interface{ CloseWrite() error }); err != nil || !ok || half.CloseWrite() != nil {
-			closeBoth()
-		}
-	})
-	// The backend may still answer a client that has finished, but not for ever.
-	finished := make(chan struct{})
-	var limit sync.WaitGroup
-	limit.Go(func() {
-		upward.Wait()
-		select {
-		case <-finished:
-		case <-time.After(send):
-			closeBoth()
-		}
-	})
-	buf := make([]byte, 8<<10)
-	for err == nil {
-		var n int
-		if n, err = backend.Read(buf); n > 0 {
-			_ = client.SetWriteDeadline(time.Now().Add(send))
-			if _, failed := client.Write(buf[:n]); failed != nil {
-				break
+		defer closeBoth()
+		_, err := io.CopyBuffer(backend, struct{ io.Reader }{buffered}, make([]byte, tunnelBuffer)) // the struct hides WriteTo
+		if half, ok := backend.(interface{ CloseWrite() error }); err == nil && ok && half.CloseWrite() == nil {
+			// The backend may still answer a client that has finished, but not for ever.
+			select {
+			case <-finished:
+			case <-time.After(send):
 			}
 		}
-	}
+	})
+	_, _ = io.CopyBuffer(timedWriter{client, send}, backend, make([]byte, tunnelBuffer)) // however it ends, both sides close
 	close(finished)
 	closeBoth()
-	limit.Wait()
+	upward.Wait()
+}
+
+// timedWriter gives each write its own deadline.
+type timedWriter struct {
+	conn  net.Conn
+	limit time.Duration
+}
+
+func (w timedWriter) Write(p []byte) (int, error) {
+	_ = w.conn.SetWriteDeadline(time.Now().Add(w.limit))
+	return w.conn.Write(p)
 }

@@ -31,8 +31,8 @@ type Conn struct {
 	pool   *Pool
 	socket *net.TCPConn
 	raw    syscall.RawConn
-	// onSocket is c.writeThenWait, bound once because binding allocates.
-	onSocket  func(fd uintptr) bool
+	// onSocket is c.checkAndWrite, bound once because binding allocates.
+	onSocket  func(fd uintptr)
 	reader    *bufio.Reader
 	fields    []field
 	reused    bool
@@ -54,7 +54,6 @@ type exchange struct {
 	headDue  time.Time
 	headRoom int
 	unsent   []byte
-	tried    bool
 	stale    bool
 	// clean says that the request was sent whole and the response's framing
 	// leaves no doubt about where the next one starts.
@@ -64,7 +63,7 @@ type exchange struct {
 func newConn(p *Pool, socket *net.TCPConn) *Conn {
 	c := &Conn{pool: p, socket: socket}
 	c.raw, _ = socket.SyscallConn() // fails only for a nil connection
-	c.onSocket = c.writeThenWait
+	c.onSocket = c.checkAndWrite
 	c.reader = bufio.NewReaderSize((*source)(c), bufferSize)
 	return c
 }
@@ -76,11 +75,8 @@ func (c *Conn) send(ctx context.Context, request []byte) error {
 		c.graceEnds = now.Add(wait)
 		_ = c.socket.SetReadDeadline(c.graceEnds) // on a closed socket, the next call fails too
 	}
-	// An error after the write comes again from Peek.
-	for err := c.raw.Read(c.onSocket); !c.tried; err = c.raw.Read(c.onSocket) {
-		if !c.outlastGrace(err) {
-			return err
-		}
+	if err := c.raw.Control(c.onSocket); err != nil {
+		return err
 	}
 	if c.stale {
 		return errStale
@@ -95,20 +91,12 @@ func (c *Conn) send(ctx context.Context, request []byte) error {
 	return err
 }
 
-// writeThenWait is called by RawConn.Read: once at first, and if it returns
-// false, again when the socket is readable. Waiting so saves the read that
-// would find nothing yet, which pays for the one that checks an idle connection.
-func (c *Conn) writeThenWait(fd uintptr) (done bool) {
-	if c.tried {
-		return true
+// checkAndWrite never waits. Bytes on an idle connection answer no request of
+// ours, and must not pass for the answer to this one.
+func (c *Conn) checkAndWrite(fd uintptr) {
+	if c.stale = c.reused && !silent(fd); !c.stale {
+		c.unsent = c.unsent[writeSome(fd, c.unsent):]
 	}
-	c.tried = true
-	if c.stale = c.reused && !silent(fd); c.stale {
-		return true
-	}
-	c.unsent = c.unsent[writeSome(fd, c.unsent):]
-	// Only of a silent socket is it known that readiness is still to be signalled.
-	return !c.reused || len(c.unsent) > 0
 }
 
 // outlastGrace reports whether err is only the end of the grace period. If so,
