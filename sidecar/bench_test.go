@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"net/url"
+	"strconv"
+	"strings"
 	"testing"
 )
 
@@ -45,6 +47,23 @@ func BenchmarkHotToken(b *testing.B) {
 					b.Fatal("no 200 response")
 				}
 				_, _ = c.in.Discard(len("ok"))
+			}
+		})
+	}
+}
+
+// BenchmarkLongConnectionHeader sends the same bytes under two names. Both
+// should cost about the same, however many other headers there are.
+func BenchmarkLongConnectionHeader(b *testing.B) {
+	for _, name := range []string{"Other", "Connection"} {
+		b.Run(name, func(b *testing.B) {
+			g := directWay.start(b, echo)
+			headers := []string{name + ": " + strings.Repeat(",", 30_000)}
+			for i := range 4000 {
+				headers = append(headers, strconv.Itoa(i)+":")
+			}
+			for b.Loop() {
+				wantBody(b, g.open("GET /", headers...).response(b), 200, "")
 			}
 		})
 	}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"strings"
 	"time"
 
 	"golang.org/x/net/http2"
@@ -104,7 +105,14 @@ func (x *exchange) fail(f failure, cause error) {
 }
 
 func (x *exchange) logFailure(reason string, cause error) {
-	if x.logLimit.Allow() {
-		x.log.WarnContext(x.r.Context(), "upstream failed", "reason", reason, "upstream", x.address, "route", x.decision.Route(), "error", cause)
+	if !x.logLimit.Allow() {
+		return
 	}
+	text := cause.Error()
+	if reason != badTLS.Reason {
+		// net/http quotes what it cannot parse, which may be a cookie or a token.
+		text, _, _ = strings.Cut(text, `"`)
+		text = strings.TrimRight(text, ": ")
+	}
+	x.log.WarnContext(x.r.Context(), "upstream failed", "reason", reason, "upstream", x.address, "route", x.decision.Route(), "error", text)
 }

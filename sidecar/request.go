@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"net/textproto"
 	"net/url"
 	"slices"
 	"strings"
@@ -22,7 +23,7 @@ func forwardablePath(r *http.Request) (string, bool) {
 	if decoded, err := url.PathUnescape(path); path == "" || err != nil || decoded != r.URL.Path {
 		path = cmp.Or(r.URL.EscapedPath(), "/")
 	}
-	return path, r.Method != http.MethodConnect && r.URL.Opaque == "" && path[0] == '/' &&
+	return path, !strings.EqualFold(r.Method, http.MethodConnect) && r.URL.Opaque == "" && path[0] == '/' &&
 		httpguts.ValidHeaderFieldName(r.Method) && httpguts.ValidHostHeader(r.Host) &&
 		isVisible(path) && isVisible(r.URL.RawQuery)
 }
@@ -44,9 +45,9 @@ func (x *exchange) upstreamHost() string { return cmp.Or(x.host, x.r.Host, x.add
 // client's Connection header cannot remove them.
 func (x *exchange) eachHeader(add func(name, value string)) {
 	h := x.r.Header
-	connection := h["Connection"]
+	hopByHop := connectionOptions(h)
 	for name, values := range h {
-		if withheld(name) || connection != nil && httpguts.HeaderValuesContainsToken(connection, name) {
+		if withheld(name) || hopByHop[name] {
 			continue
 		}
 		for _, value := range values {
@@ -62,6 +63,29 @@ func (x *exchange) eachHeader(add func(name, value string)) {
 			add(name, value)
 		}
 	}
+}
+
+// connectionOptions returns the headers that Connection names, which is nil for
+// nearly every message. It leaves out those that the validator judges: without
+// them a backend would read another request than the one that was allowed.
+func connectionOptions(h http.Header) (names map[string]bool) {
+	for _, value := range h["Connection"] {
+		for option := range strings.SplitSeq(value, ",") {
+			option = textproto.TrimString(option)
+			if option == "" || strings.EqualFold(option, "keep-alive") || strings.EqualFold(option, "close") {
+				continue
+			}
+			switch name := http.CanonicalHeaderKey(option); name {
+			case "Authorization", "Dpop", "Content-Type":
+			default:
+				if names == nil {
+					names = map[string]bool{}
+				}
+				names[name] = true
+			}
+		}
+	}
+	return names
 }
 
 func (x *exchange) eachForwarded(add func(name, value string)) {
@@ -113,10 +137,12 @@ func withheld(name string) bool {
 	case "connection", "proxy-connection", "keep-alive", "proxy-authorization", "te", "trailer",
 		"transfer-encoding", "upgrade", "http2-settings", "content-length", "host":
 		return true // they describe one hop (RFC 9110 §7.6.1)
-	case "forwarded", "x-real-ip":
+	case "expect":
+		return true // a stream sends it in the one spelling that every backend knows
+	case "forwarded", "x-real-ip", "true-client-ip", "client-ip", "x-client-ip":
 		return true // a backend would take them for our word
 	case "x-original-url", "x-original-uri", "x-rewrite-url", "x-original-method", "x-original-host",
-		"x-http-method-override", "x-http-method", "x-method-override":
+		"x-http-method-override", "x-http-method", "x-method-override", "script-name", "x-script-name", "path-info":
 		return true // some frameworks would serve another route than the one checked
 	case "proxy":
 		return true // CGI makes it HTTP_PROXY

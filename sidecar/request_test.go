@@ -121,6 +121,7 @@ func TestRequestsWithoutAnHTTP1Form(t *testing.T) {
 		for _, change := range []func(*http.Request){
 			func(r *http.Request) { r.Method = "GET /admin" },
 			func(r *http.Request) { r.Method = "CONNECT" },
+			func(r *http.Request) { r.Method = "connect" },
 			func(r *http.Request) { r.Host = "a b" },
 			func(r *http.Request) { r.URL.Path, r.URL.RawPath = "/a b", "/a b" },
 			func(r *http.Request) { r.URL.Path = "*" },

@@ -19,13 +19,13 @@ var buffers = sync.Pool{New: func() any { return new([bufferSize]byte) }}
 // dropHopByHop removes the response headers that describe the backend's
 // connection (RFC 9110 §7.6.1).
 func dropHopByHop(h http.Header) {
-	connection := h["Connection"]
+	named := connectionOptions(h)
 	for name := range h {
 		switch name {
 		case "Connection", "Proxy-Connection", "Keep-Alive", "Proxy-Authenticate", "Te", "Trailer", "Transfer-Encoding", "Upgrade":
 			delete(h, name)
 		default:
-			if connection != nil && httpguts.HeaderValuesContainsToken(connection, name) {
+			if named[name] {
 				delete(h, name)
 			}
 		}

@@ -61,12 +61,13 @@ func (p *Proxy) Server() *http.Server {
 	protocols.SetHTTP1(true)
 	protocols.SetHTTP2(true)
 	protocols.SetUnencryptedHTTP2(true)
-	// ReadTimeout and WriteTimeout would cut long streams, so each exchange
-	// moves its own deadlines.
+	// Each exchange moves its own deadlines. ReadTimeout is for the bodies that
+	// net/http reads without calling us: after OPTIONS * or an unknown Expect.
 	return &http.Server{
 		Handler:           p,
 		Protocols:         &protocols,
 		ReadHeaderTimeout: p.timeouts.Header,
+		ReadTimeout:       p.timeouts.Header,
 		IdleTimeout:       p.timeouts.Idle,
 		MaxHeaderBytes:    maxHeaderBytes,
 		HTTP2:             &http.HTTP2Config{WriteByteTimeout: p.timeouts.Send, SendPingTimeout: p.timeouts.Idle},

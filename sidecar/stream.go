@@ -13,6 +13,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
@@ -24,6 +25,9 @@ const (
 	// linger is how long a client may go on sending a body that is no longer
 	// wanted. Closing at once could reset the connection and lose the response.
 	linger = 500 * time.Millisecond
+	// streamWindow is how much of an HTTP/2 response may wait for a slow client.
+	// net/http's 4 MiB would let one client's 250 streams hold a gigabyte.
+	streamWindow = 256 << 10
 )
 
 var (
@@ -46,6 +50,7 @@ func (s *settings) newTransport(scheme string) *http.Transport {
 		ExpectContinueTimeout:  time.Second,
 		MaxResponseHeaderBytes: maxHeaderBytes,
 		DisableCompression:     true,
+		HTTP2:                  &http.HTTP2Config{MaxReceiveBufferPerStream: streamWindow},
 	}
 }
 
@@ -57,12 +62,14 @@ type stream struct {
 	trailer http.Header
 	// reads counts the Read in progress, which the handler must outlast.
 	reads sync.WaitGroup
+	// interim counts the 1xx responses. informed closes once the latest is relayed.
+	interim  atomic.Int32
+	informed atomic.Pointer[chan struct{}]
 
 	// mu guards the rest, and the ResponseWriter until answered is set.
 	mu sync.Mutex
 	// watchdog runs while it is the backend's turn. A gRPC call has none.
 	watchdog     *time.Timer
-	interim      int
 	owesContinue bool
 	// unread is what remains of the client's body, or negative if that is unknown.
 	unread                    int64
@@ -73,7 +80,8 @@ type stream struct {
 func (x *exchange) stream(path string) {
 	ctx, cancel := context.WithCancelCause(x.r.Context())
 	s := &stream{exchange: *x, unread: x.r.ContentLength}
-	s.owesContinue = x.r.ProtoMajor == 1 && x.r.ProtoMinor > 0 && httpguts.HeaderValuesContainsToken(x.r.Header["Expect"], "100-continue")
+	// net/http has refused every Expect that it does not take for 100-continue.
+	s.owesContinue = x.r.ProtoMajor == 1 && x.r.ProtoMinor > 0 && x.r.Header.Get("Expect") != ""
 	// A gRPC stream may be silent for hours, and carries its own deadline.
 	if !x.grpc || x.scheme == "http" {
 		s.watchdog = time.AfterFunc(x.timeouts.Response, func() { cancel(errNoResponse) })
@@ -94,6 +102,7 @@ func (x *exchange) stream(path string) {
 	bodyErr := s.answer()
 	if err == nil {
 		defer res.Body.Close()
+		defer cancel(nil) // or over HTTP/2, Close would wait for the client's body
 	}
 	switch {
 	case err != nil && bodyErr != nil:
@@ -104,7 +113,7 @@ func (x *exchange) stream(path string) {
 		x.failUpstream(err)
 	case res.StatusCode == http.StatusSwitchingProtocols && upgrading:
 		x.tunnel(res)
-	case res.StatusCode < http.StatusOK:
+	case res.StatusCode < http.StatusOK || res.StatusCode > 999:
 		x.failUpstream(fmt.Errorf("unexpected status %d", res.StatusCode))
 	default:
 		x.relay(res, false)
@@ -119,13 +128,19 @@ func (s *stream) request(ctx context.Context, path string) *http.Request {
 	if out.Header["User-Agent"] == nil {
 		out.Header["User-Agent"] = []string{""} // or net/http would send its own
 	}
+	// A backend that expects no body might read this one as its next request,
+	// and a body wrongly sent in answer to HEAD would pass for the next response.
+	out.Close = s.scheme != "h2c" && (in.Method == http.MethodHead || in.ContentLength != 0 && !takesBody(in.Method))
 	if in.ContentLength == 0 {
 		return out.WithContext(ctx)
 	}
 	s.readBy(time.Time{}) // from here on, each Read has its own deadline
 	out.Body, out.ContentLength = s, in.ContentLength
+	if s.owesContinue {
+		out.Header["Expect"] = []string{"100-continue"}
+	}
 	for name := range in.Trailer {
-		if !withheld(name) && httpguts.ValidTrailerHeader(name) && name != "Dpop" {
+		if httpguts.ValidHeaderFieldName(name) && !withheld(name) && httpguts.ValidTrailerHeader(name) && name != "Dpop" {
 			if s.trailer == nil {
 				s.trailer = http.Header{}
 			}
@@ -136,12 +151,11 @@ func (s *stream) request(ctx context.Context, path string) *http.Request {
 	if out.ContentLength < 0 {
 		out.TransferEncoding = []string{"chunked"}
 	}
-	// A backend that expects no body might read this one as its next request.
-	out.Close = !takesBody(in.Method) && s.scheme != "h2c"
 	return out.WithContext(ctx)
 }
 
 func takesBody(method string) bool {
+	method = strings.ToUpper(method) // as some backends do
 	return method != http.MethodGet && method != http.MethodHead && method != http.MethodOptions && method != http.MethodTrace
 }
 
@@ -164,15 +178,29 @@ func (s *stream) target(path string) *url.URL {
 	return u
 }
 
+// got1xx must not wait for the client: over HTTP/2 it runs on the goroutine that
+// reads every client's response. Each 1xx waits for the one before it instead,
+// and answer for the last.
 func (s *stream) got1xx(status int, header textproto.MIMEHeader) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.interim++; s.interim > maxInterim {
+	if s.interim.Add(1) > maxInterim {
 		return errInterim
 	}
-	if !s.answered {
-		s.inform(status, http.Header(header))
+	if status == http.StatusSwitchingProtocols {
+		return fmt.Errorf("unexpected status %d", status)
 	}
+	done := make(chan struct{})
+	previous := s.informed.Swap(&done)
+	go func() {
+		defer close(done)
+		if previous != nil {
+			<-*previous
+		}
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if !s.answered {
+			s.inform(status, http.Header(header))
+		}
+	}()
 	return nil
 }
 
@@ -240,6 +268,9 @@ func (s *stream) Close() error {
 // answer gives the ResponseWriter to the handler alone, and returns what went
 // wrong with the client's body, if anything did.
 func (s *stream) answer() error {
+	if last := s.informed.Load(); last != nil {
+		<-*last
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.answered = true

@@ -54,22 +54,25 @@ func TestBodiesStreamBothWaysAtOnce(t *testing.T) {
 func TestEventsOutlastEveryTimeout(t *testing.T) {
 	each(t, allWays, func(t *testing.T, w way) {
 		const limit = time.Second
-		events := make(chan string)
-		defer close(events)
+		events := map[string]chan string{"POST": make(chan string, 1), "GET": make(chan string, 1)}
+		defer close(events["POST"])
+		defer close(events["GET"])
 		g := w.start(t, func(w http.ResponseWriter, r *http.Request) {
 			_, _ = io.Copy(io.Discard, r.Body)
 			w.Header().Set("Content-Type", "text/event-stream")
 			say(w, "")
-			for event := range events {
+			for event := range events[r.Method] {
 				say(w, event)
 			}
 		}, timeouts(Timeouts{Header: limit, Body: limit, Send: limit, Idle: limit, Response: limit, UpstreamIdle: limit}))
-		res := g.do(g.request("POST", "/", strings.NewReader("topic")))
-		events <- "data: 1\n\n"
-		wantNext(t, res.Body, "data: 1\n\n")
-		time.Sleep(limit + 2*brief)
-		events <- "data: 2\n\n"
-		wantNext(t, res.Body, "data: 2\n\n")
+		streams := map[string]*http.Response{"POST": g.do(g.request("POST", "/", strings.NewReader("topic"))), "GET": g.get("/")}
+		for _, pause := range []time.Duration{0, limit + 2*brief} {
+			time.Sleep(pause)
+			for method, res := range streams {
+				events[method] <- "data: 1\n\n"
+				wantNext(t, res.Body, "data: 1\n\n")
+			}
+		}
 	})
 }
 

@@ -109,7 +109,7 @@ func (x *exchange) tunnel(res *http.Response) {
 
 	dropHopByHop(res.Header)
 	x.addDecision(res.Header)
-	send := x.timeouts.Send
+	send, accept := x.timeouts.Send, x.timeouts.Response // x itself must stay on the stack
 	_ = client.SetWriteDeadline(time.Now().Add(send))
 	// A bufio.Writer keeps its first error for Flush.
 	_, _ = buffered.WriteString("HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n")
@@ -123,7 +123,9 @@ func (x *exchange) tunnel(res *http.Response) {
 	var upward sync.WaitGroup
 	upward.Go(func() {
 		defer closeBoth()
-		_, err := io.CopyBuffer(backend, struct{ io.Reader }{buffered}, make([]byte, tunnelBuffer)) // the struct hides WriteTo
+		stalled := time.AfterFunc(accept, closeBoth)
+		stalled.Stop()
+		_, err := io.CopyBuffer(watchedWriter{backend, stalled, accept}, struct{ io.Reader }{buffered}, make([]byte, tunnelBuffer)) // the struct hides WriteTo
 		if half, ok := backend.(interface{ CloseWrite() error }); err == nil && ok && half.CloseWrite() == nil {
 			// The backend may still answer a client that has finished, but not for ever.
 			select {
@@ -136,6 +138,20 @@ func (x *exchange) tunnel(res *http.Response) {
 	close(finished)
 	closeBoth()
 	upward.Wait()
+}
+
+// watchedWriter runs a timer during each write, for a writer without deadlines.
+// While a write is stuck, nothing would notice that the client has left.
+type watchedWriter struct {
+	to      io.Writer
+	stalled *time.Timer
+	limit   time.Duration
+}
+
+func (w watchedWriter) Write(p []byte) (int, error) {
+	w.stalled.Reset(w.limit)
+	defer w.stalled.Stop()
+	return w.to.Write(p)
 }
 
 // timedWriter gives each write its own deadline.
