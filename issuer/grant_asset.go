@@ -106,6 +106,7 @@ func (s *Issuer) register(ctx context.Context, subject *bearer, device *actor, p
 	} else if err != nil {
 		return nil, err
 	}
+	s.newEvents.raise()
 	s.log.Info("issued an asset token", "client_id", subject.ClientID, "user_id", subject.UserID, "device_id", device.deviceID, "asset_id", asset.ID)
 	return answer{
 		"access_token": token, "issued_token_type": tokenTypeJWT,

@@ -28,6 +28,8 @@ type Issuer struct {
 	log     *slog.Logger
 	handler http.Handler
 	hashing hashingQueue
+	// newEvents is raised once an event has been stored.
+	newEvents signal
 	// validators holds the running validator of each enabled token handler.
 	validators map[*tokenHandler]TokenValidator
 	// server is nil unless Start made the issuer.

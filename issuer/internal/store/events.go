@@ -63,3 +63,11 @@ func (r Reader) LastReplayID() (int64, error) {
 	err := r.row(`SELECT last_replay_id FROM org`, nil, &id)
 	return id, err
 }
+
+// ReplayRange returns the replay ID that precedes the oldest retained event, and
+// the newest. They are equal when no event is retained.
+func (r Reader) ReplayRange() (expired, last int64, err error) {
+	err = r.row(`SELECT coalesce((SELECT replay_id - 1 FROM events WHERE expires_at > $1 ORDER BY replay_id LIMIT 1), last_replay_id),
+		last_replay_id FROM org`, []any{r.now.UnixMilli()}, &expired, &last)
+	return expired, last, err
+}
