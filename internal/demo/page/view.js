@@ -47,7 +47,7 @@ function element(tag, className, ...children) {
 function colour(value, indent = "") {
   if (typeof value === "string") {
     const cut = value.length > longestValue && !value.startsWith("http");
-    return [element("span", "string", JSON.stringify(cut ? `${value.slice(0, longestValue - 12)}…` : value))];
+    return [element("span", "string", JSON.stringify(cut ? `${value.slice(0, longestValue / 2)}…` : value))];
   }
   if (value === null || typeof value !== "object") return [element("span", "literal", String(value))];
   if (Array.isArray(value)) return ["[", ...value.flatMap((item, i) => [i ? ", " : "", ...colour(item, indent)]), "]"];
