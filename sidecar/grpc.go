@@ -2,8 +2,10 @@ package sidecar
 
 import (
 	"net/http"
+	"strconv"
 	"strings"
 
+	"example.com/tokengate/internal/grpccode"
 	"example.com/tokengate/internal/identityheader"
 )
 
@@ -38,23 +40,10 @@ func (x *exchange) admitGRPC() (allowed bool) {
 
 // writeGRPCStatus sends a Trailers-Only response with the code nearest to status.
 func (x *exchange) writeGRPCStatus(status int, message string) {
-	code := "14" // UNAVAILABLE
-	switch status {
-	case http.StatusBadRequest:
-		code = "3" // INVALID_ARGUMENT
-	case http.StatusUnauthorized:
-		code = "16" // UNAUTHENTICATED
-	case http.StatusForbidden:
-		code = "7" // PERMISSION_DENIED
-	case http.StatusTooManyRequests:
-		code = "8" // RESOURCE_EXHAUSTED
-	case http.StatusRequestTimeout, http.StatusGatewayTimeout:
-		code = "4" // DEADLINE_EXCEEDED
-	}
 	h := x.w.Header()
 	h.Del("Content-Length")
 	h.Set("Content-Type", "application/grpc")
-	h.Set("Grpc-Status", code)
+	h.Set("Grpc-Status", strconv.Itoa(int(grpccode.For(status))))
 	h.Set("Grpc-Message", identityheader.Escape(message)) // gRPC escapes the same bytes
 	x.w.WriteHeader(http.StatusOK)
 }

@@ -58,6 +58,7 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 		Use:           "tokengate",
 		Short:         "Check Salesforce access and asset tokens in front of a backend",
 		Example:       "  tokengate demo\n  tokengate serve --config tokengate.yaml",
+		Version:       currentVersion().String(),
 		SilenceUsage:  true,
 		SilenceErrors: true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
@@ -66,6 +67,7 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 			return err
 		},
 	}
+	root.SetVersionTemplate("{{.Version}}\n")
 	for _, command := range commands {
 		root.AddCommand(command())
 	}

@@ -1,0 +1,177 @@
+// Package proxies runs the conformance table through real proxies, with the
+// configurations in examples/.
+package proxies
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"example.com/tokengate/extauthz"
+	"example.com/tokengate/internal/conformance"
+	"example.com/tokengate/internal/interop/tool"
+	"example.com/tokengate/internal/testorg"
+	"example.com/tokengate/middleware"
+)
+
+func port(addr string) string { return addr[strings.LastIndexByte(addr, ':')+1:] }
+
+func serve(t *testing.T, h http.Handler) string {
+	s := httptest.NewServer(h)
+	t.Cleanup(s.Close)
+	return port(s.URL)
+}
+
+// launch serves v to a proxy, and runs it in dir with a shipped file in which
+// the ports, and each pair of edits, are replaced. With a nil v, nothing answers it.
+func launch(t *testing.T, dir, file string, v *middleware.Validator, backend *httptest.Server, edits ...string) string {
+	addr, dead := tool.FreeAddr(t), port(tool.FreeAddr(t))
+	grpcPort, httpPort, forwardPort, sessionPort := dead, dead, dead, dead
+	if v != nil {
+		l, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			t.Fatal(err)
+		}
+		server := extauthz.NewGRPCServer(v)
+		go func() { _ = server.Serve(l) }()
+		t.Cleanup(server.Stop)
+		grpcPort, httpPort = port(l.Addr().String()), serve(t, extauthz.HTTPHandler(v, ""))
+		forwardPort, sessionPort = serve(t, extauthz.ForwardAuthHandler(v)), serve(t, v.SessionHandler())
+	}
+	shipped, err := os.ReadFile(filepath.Join(tool.Root(), "examples", file))
+	if err != nil {
+		t.Fatal(err)
+	}
+	path := write(t, dir, filepath.Base(file), strings.NewReplacer(append(edits,
+		"8080", port(addr), "9000", port(backend.URL), "9191", grpcPort, "9192", httpPort, "9193", forwardPort, "9194", sessionPort,
+	)...).Replace(string(shipped)))
+
+	program := filepath.Dir(file)
+	cmd := exec.Command(tool.Find(t, program), map[string][]string{
+		"envoy": {"-c", path, "--disable-hot-restart", "--concurrency", "1", "--log-level", "warn"},
+		"nginx": {"-p", dir, "-e", "stderr", "-c", path},
+		"caddy": {"run", "--config", path},
+	}[program]...)
+	cmd.Dir, cmd.Env = dir, append(os.Environ(), "XDG_CONFIG_HOME="+dir, "XDG_DATA_HOME="+dir)
+	tool.Start(t, cmd, addr)
+	return addr
+}
+
+func write(t *testing.T, dir, name, text string) string {
+	path := filepath.Join(dir, name)
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+var proxies = map[string]struct {
+	file  string
+	edits []string
+	conformance.Transport
+}{
+	"Envoy gRPC": {file: "envoy/envoy.yaml"},
+	// Tokengate must remove X_Identity_* itself where Envoy does not drop it.
+	"Envoy gRPC, raw headers and underscores": {
+		file: "envoy/envoy.yaml", edits: []string{"include_peer_certificate", "encode_raw_headers", "DROP_HEADER", "ALLOW"},
+	},
+	"Envoy HTTP": {file: "envoy/envoy-http.yaml", Transport: conformance.Transport{OutageIs429: true}},
+	"Envoy HTTP, failing open and underscores": {
+		file: "envoy/envoy-http.yaml", edits: []string{"failure_mode_allow: false", "failure_mode_allow: true", "DROP_HEADER", "ALLOW"},
+		Transport: conformance.Transport{OutageIs429: true},
+	},
+	"nginx": {file: "nginx/nginx.conf", Transport: conformance.Transport{RefusesRepeats: true, KeepsUnknownIdentity: true}},
+	"Caddy": {file: "caddy/Caddyfile"},
+}
+
+func TestConformance(t *testing.T) {
+	for name, p := range proxies {
+		t.Run(name, func(t *testing.T) {
+			p.Start = func(t *testing.T, v *middleware.Validator, backend *httptest.Server) string {
+				return launch(t, t.TempDir(), p.file, v, backend, p.edits...)
+			}
+			conformance.Run(t, p.Transport)
+		})
+	}
+}
+
+func echoHeaders(t *testing.T) *httptest.Server {
+	backend := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { _ = r.Header.Write(w) }))
+	t.Cleanup(backend.Close)
+	return backend
+}
+
+func get(t *testing.T, client *http.Client, url string, header http.Header) (*http.Response, string) {
+	req, _ := http.NewRequest(http.MethodGet, url, nil)
+	req.Header = header
+	resp, err := client.Do(req)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer resp.Body.Close()
+	body, _ := io.ReadAll(resp.Body)
+	return resp, string(body)
+}
+
+func validator(t *testing.T) (*testorg.Org, *middleware.Validator) {
+	org := testorg.New(t)
+	v, err := middleware.New(t.Context(), middleware.Config{LogDecisions: "none", Issuers: []middleware.Issuer{{
+		URL: org.URL, Audiences: []string{testorg.Audience}, Tenants: []string{testorg.OrgID},
+	}}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = v.Close() })
+	return org, v
+}
+
+func TestShippedFilesFailClosedAndDropOverrides(t *testing.T) {
+	org, v := validator(t)
+	header := http.Header{"Authorization": {"Bearer " + org.Access().Sign()}}
+	for _, name := range []string{"SCRIPT_NAME", "Script-Name", "X-Forwarded-Uri", "X-Original-Url", "X-Http-Method-Override"} {
+		header[name] = []string{"/forged"}
+	}
+	for _, file := range []string{"envoy/envoy.yaml", "envoy/envoy-http.yaml", "nginx/nginx.conf", "caddy/Caddyfile"} {
+		resp, seen := get(t, http.DefaultClient, "http://"+launch(t, t.TempDir(), file, v, echoHeaders(t)), header)
+		if resp.StatusCode != 200 || strings.Contains(seen, "forged") {
+			t.Errorf("%s: %d\n%s", file, resp.StatusCode, seen)
+		}
+		resp, _ = get(t, http.DefaultClient, "http://"+launch(t, t.TempDir(), file, nil, echoHeaders(t)), header)
+		if resp.StatusCode != 502 && resp.StatusCode != 503 {
+			t.Errorf("%s without Tokengate: %d", file, resp.StatusCode)
+		}
+	}
+}
+
+func TestCertificateBoundTokensThroughEnvoy(t *testing.T) {
+	org, v := validator(t)
+	dir, server, key := t.TempDir(), testorg.Certificate(testorg.EC()), testorg.EC()
+	der, _ := x509.MarshalPKCS8PrivateKey(server.PrivateKey)
+	write(t, dir, "server.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Leaf.Raw})))
+	write(t, dir, "server-key.pem", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})))
+	url := "https://" + launch(t, dir, "envoy/envoy.yaml", v, echoHeaders(t), "#~", "")
+	roots := x509.NewCertPool()
+	roots.AddCert(server.Leaf)
+
+	device := testorg.Certificate(key)
+	for _, cnf := range []testorg.M{{"jwk": testorg.JWK(key)}, {"x5t#S256": testorg.Hash(string(device.Leaf.Raw))}} {
+		header := http.Header{"Authorization": {"Bearer " + org.Asset(nil).With(testorg.M{"cnf": cnf}).Sign()}}
+		for want, cert := range map[string]tls.Certificate{"": device, "proof_key_mismatch": testorg.Certificate(testorg.EC()), "proof_missing": {}} {
+			// Go would withhold a certificate whose issuer the server does not name.
+			config := &tls.Config{RootCAs: roots, GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &cert, nil }}
+			resp, _ := get(t, &http.Client{Transport: &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}}, url, header)
+			if got := resp.Header.Get("X-Deny-Reason"); got != want || (resp.StatusCode == 200) != (want == "") {
+				t.Errorf("got %d %q, want %q", resp.StatusCode, got, want)
+			}
+		}
+	}
+}
