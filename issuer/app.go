@@ -114,9 +114,13 @@ func (a *app) checkFlows(p *problem.List, at string) {
 		}
 	}
 	need(len(a.RedirectURIs) > 0, "redirect_uris", flowWebServer, flowUserAgent, flowGuest)
-	need(a.ClientSecret != "", "client_secret", flowClientCredentials, flowPassword)
+	need(a.ClientSecret != "", "client_secret", flowClientCredentials, flowPassword, flowCanvas)
+	need(a.CertificateFile != "" || a.Certificate != "", "certificate_file", flowSAMLBearer)
 	need(a.ClientSecret != "" || a.CertificateFile != "" || a.Certificate != "", "certificate_file", flowJWTBearer)
 	need(len(a.AssetTokens.Audiences) > 0, "asset_tokens.audiences", flowAsset)
+	if err := checkCanvasURL(a.Canvas.URL); err != nil && (a.allows(flowCanvas) || a.Canvas.URL != "") {
+		p.Add(at+".canvas.url", "%v", err)
+	}
 	if a.allows(flowGuest) && a.TokenFormat == formatOpaque {
 		p.Add(at+".token_format", "must be jwt for the guest flow")
 	}
@@ -159,6 +163,14 @@ func checkCertificate(p *problem.List, at, file, text string) (*rsa.PublicKey, *
 		p.Add(setting, "%v", err)
 	}
 	return key, cert
+}
+
+// requireCertificate is checkCertificate where one of the settings must be there.
+func requireCertificate(p *problem.List, at, file, text string) (*rsa.PublicKey, *x509.Certificate) {
+	if file == "" && text == "" {
+		p.Add(at+".certificate_file", "is required")
+	}
+	return checkCertificate(p, at, file, text)
 }
 
 func readSmallFile(name string) ([]byte, error) {

@@ -31,6 +31,7 @@ type responseType struct {
 var responseTypes = map[string]responseType{
 	"code":           {flowWebServer, false, (*Issuer).answerWithCode},
 	"token":          {flowUserAgent, true, (*Issuer).answerWithToken},
+	"hybrid_token":   {flowUserAgent, true, (*Issuer).answerWithToken},
 	"id_token token": {flowUserAgent, true, (*Issuer).answerWithToken},
 }
 
@@ -47,6 +48,7 @@ type authorizeRequest struct {
 	responseType
 	scopes          []string
 	challenge, uvid string
+	clientAddress   string
 }
 
 // newAuthorizeRequest's errors must not be redirected (RFC 6749 §4.1.2.1).
@@ -60,6 +62,7 @@ func (s *Issuer) newAuthorizeRequest(r *http.Request, params url.Values) (*autho
 	case len(params.Encode()) > maxAuthorizeRequest:
 		return nil, invalidRequest("the request is longer than %d KiB", maxAuthorizeRequest>>10)
 	}
+	req.clientAddress = s.clientAddress(r)
 	req.responseType = responseTypes[strings.Join(slices.Sorted(strings.FieldsSeq(params.Get("response_type"))), " ")]
 	return req, nil
 }
@@ -73,6 +76,14 @@ func (s *Issuer) checkAuthorizeRequest(req *authorizeRequest, r *http.Request) (
 	}
 	if req.scopes, err = narrow(req.app.Scopes, req.params.Get("scope")); err != nil {
 		return err
+	}
+	if req.isHybrid() {
+		if !req.app.allows(flowHybrid) {
+			return flowIsOff(errResponseType, flowHybrid)
+		}
+		if err := requireWebScope(req.scopes); err != nil {
+			return err
+		}
 	}
 	if req.wantsIDToken() && (req.params.Get("nonce") == "" || !slices.Contains(req.scopes, scopeOpenID)) {
 		return invalidRequest("an id_token needs a nonce and the openid scope")

@@ -22,10 +22,7 @@ type bearer struct {
 	user *user
 }
 
-// hasScope counts the full scope as every other.
-func (b *bearer) hasScope(scope string) bool {
-	return slices.Contains(b.Scopes, scope) || slices.Contains(b.Scopes, scopeFull)
-}
+func (b *bearer) hasScope(scope string) bool { return hasScope(b.Scopes, scope) }
 
 // liveToken returns errBadToken unless a token was issued here, has not expired
 // or been revoked, and its app and user still exist. JWTs are stored like opaque

@@ -40,6 +40,8 @@ type Config struct {
 	Contacts      []Contact      `yaml:"contacts"`
 	Apps          []App          `yaml:"apps"`
 	TokenHandlers []TokenHandler `yaml:"token_handlers"`
+	// SingleSignOn lists the identity providers of the SAML assertion flow.
+	SingleSignOn []SingleSignOn `yaml:"single_sign_on"`
 
 	// Now is the clock. The default is time.Now.
 	Now func() time.Time `yaml:"-"`
@@ -85,6 +87,9 @@ type User struct {
 	// which they may create assets. Without the list they see only the assets
 	// that they created, and may create under any account.
 	Accounts []string `yaml:"accounts"`
+	// AllEvents lets the user subscribe to every asset token event. Others get
+	// those of their own registrations and of the assets that they see.
+	AllEvents bool `yaml:"all_events"`
 }
 
 // Account is a customer that can own assets.
@@ -142,6 +147,7 @@ type App struct {
 	RefreshTokenLifetime time.Duration `yaml:"refresh_token_lifetime"`
 
 	AssetTokens AssetTokens `yaml:"asset_tokens"`
+	Canvas      Canvas      `yaml:"canvas"`
 }
 
 // AssetTokens shapes the tokens of an app's asset flow.

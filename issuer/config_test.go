@@ -48,6 +48,13 @@ func TestEachMistakeNamesItsSetting(t *testing.T) {
 		"apps[0].token_format":           withApp(func(a *App) { a.TokenFormat = formatOpaque }),
 		"apps[0].access_token_lifetime":  withApp(func(a *App) { a.AccessTokenLifetime = -time.Hour }),
 		"apps[0].asset_tokens.audiences": withApp(func(a *App) { a.AssetTokens.Audiences = nil }),
+		"apps[0].canvas.url":             withApp(func(a *App) { a.Flows, a.Canvas.URL = []string{flowCanvas}, "http://app.acme.example" }),
+
+		"single_sign_on[0].name":                  func(c *Config) { withSAML(c); c.SingleSignOn[0].Name = "app" },
+		"single_sign_on[0].issuer":                func(c *Config) { withSAML(c); c.SingleSignOn[0].Issuer = "" },
+		"single_sign_on[0].certificate_file":      func(c *Config) { withSAML(c); c.SingleSignOn[0].Certificate = "" },
+		"token_handlers[0].saml.issuer":           func(c *Config) { withSAML(c); c.TokenHandlers[0].SAML.Issuer = "" },
+		"token_handlers[0].saml.certificate_file": func(c *Config) { withSAML(c); c.TokenHandlers[0].SAML.Certificate = "" },
 
 		"token_handlers[0]":                handler(func(h *TokenHandler) { h.JWT = nil }),
 		"token_handlers[0].apps[0]":        handler(func(h *TokenHandler) { h.Apps = []string{"nobody"} }),

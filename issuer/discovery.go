@@ -28,7 +28,7 @@ func (s *Issuer) serveDiscovery(w http.ResponseWriter, _ *http.Request) error {
 
 		"scopes_supported":                      scopes,
 		"response_types_supported":              slices.Sorted(maps.Keys(responseTypes)),
-		"grant_types_supported":                 slices.Sorted(maps.Keys(grants)),
+		"grant_types_supported":                 slices.Concat(slices.Sorted(maps.Keys(grants)), slices.Sorted(maps.Keys(hybridGrants))),
 		"subject_types_supported":               []string{"public"},
 		"id_token_signing_alg_values_supported": []string{"RS256"},
 		"token_endpoint_auth_methods_supported": []string{"client_secret_post", "client_secret_basic", "none"},

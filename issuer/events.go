@@ -75,9 +75,9 @@ func (s *Issuer) Subscribe(ctx context.Context, replayFrom int64) (*Subscription
 	return &Subscription{issuer: s, after: after}, nil
 }
 
-// Next waits for the next event. It returns ctx's error, ErrClosed, or
-// ErrReplayID if events expired before they were read. After any but the last
-// two it may be called again, and misses nothing.
+// Next waits for the next event. ErrClosed ends the subscription, and so does
+// ErrReplayID, which means that events expired before they were read. After any
+// other error, ctx's for example, Next may be called again and misses nothing.
 func (sub *Subscription) Next(ctx context.Context) (AssetTokenEvent, error) {
 	for len(sub.batch) == 0 {
 		stored := sub.issuer.newEvents.next()

@@ -83,7 +83,7 @@ func testConfig() Config {
 			RedirectURIs: []string{testCallback}, Scopes: []string{"api", "web", "openid", "refresh_token"},
 			Flows: []string{
 				flowWebServer, flowUserAgent, flowRefresh, flowClientCredentials, flowPassword,
-				flowDevice, flowJWTBearer, flowAsset, flowTokenExchange, flowGuest,
+				flowDevice, flowJWTBearer, flowAsset, flowTokenExchange, flowGuest, flowHybrid, flowSAMLBearer,
 			},
 			Preauthorized: true, RunAs: ada, AssetTokens: AssetTokens{Audiences: []string{testAudience}},
 		})

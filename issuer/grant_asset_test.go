@@ -77,7 +77,7 @@ func TestAssetTokenAndEvent(t *testing.T) {
 }
 
 func TestAssetTokenWithoutActor(t *testing.T) {
-	o := newTestOrg(t, withApp(func(a *App) { a.TokenFormat = formatOpaque }))
+	o := newTestOrg(t, opaqueTokens)
 	claims := o.claims(o.post(pathToken, assetRequest(o.accessToken(ada), "")).token())
 	same(t, []any{claims["sub"], claims["did"], claims["aid"], claims["cnf"]}, []any{adaID, nil, nil, nil})
 	same(t, len(o.events()), 1)

@@ -44,11 +44,19 @@ func (s *Issuer) exchangeGrant(req *tokenRequest) (*authorization, error) {
 	if err != nil {
 		return nil, err
 	}
-	auth := &authorization{app: req.app, scopes: scopes, refreshable: true}
-	if auth.user, auth.commit, err = s.mapSubject(req.ctx, h, subject); err != nil {
+	u, insert, err := s.mapSubject(req.ctx, h, subject)
+	if err != nil {
 		return nil, err
 	}
-	return auth, nil
+	return &authorization{app: req.app, user: u, scopes: scopes, refreshable: true, commit: func(tx *store.Tx) (err error) {
+		if subject.assertion != nil {
+			err = spendSAML(tx, subject.assertion, errSubjectToken)
+		}
+		if err == nil && insert != nil {
+			err = insert(tx)
+		}
+		return err
+	}}, nil
 }
 
 func (o *org) selectHandler(a *app, name, tokenType string) (*tokenHandler, error) {

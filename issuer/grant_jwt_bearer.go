@@ -14,6 +14,9 @@ import (
 const (
 	kindAssertionID store.Kind = "assertion_id"
 
+	productionLogin = "https://login.salesforce.com"
+	sandboxLogin    = "https://test.salesforce.com"
+
 	shortAssertion = 5 * time.Minute
 	// clockSkew is how far ahead of ours a client's clock may be.
 	clockSkew = 30 * time.Second
@@ -95,10 +98,13 @@ func (s *Issuer) verifyAssertion(a *app, assertion *clientJWT) error {
 	return errors.New("alg must be RS256 or HS256")
 }
 
-// isAssertionAudience includes Salesforce's login hosts, which clients hard-code.
+// assertionAudiences include Salesforce's login hosts, which clients hard-code.
+func (o *org) assertionAudiences() []string {
+	return []string{o.url, o.url + pathToken, productionLogin, sandboxLogin}
+}
+
 func (o *org) isAssertionAudience(audience string) bool {
-	return slices.Contains([]string{o.url, o.url + pathToken, "https://login.salesforce.com", "https://test.salesforce.com"},
-		strings.TrimSuffix(audience, "/"))
+	return slices.Contains(o.assertionAudiences(), strings.TrimSuffix(audience, "/"))
 }
 
 func (s *Issuer) checkAssertionTimes(a *app, assertion *clientJWT) (expires time.Time, err error) {

@@ -21,9 +21,14 @@ func (s *Issuer) userAgentAuthorization(req *authorizeRequest, session *session)
 	return &authorization{
 		app: req.app, user: session.user, scopes: req.scopes, uvid: req.uvid, login: req.login(session), flow: req.flow,
 		refreshable: !web || req.redirectURI == s.org.url+pathSuccess,
+		hybrid:      req.isHybrid(), clientAddress: req.clientAddress,
 	}
 }
 
-func (req *authorizeRequest) wantsIDToken() bool {
-	return slices.Contains(strings.Fields(req.params.Get("response_type")), "id_token")
+func (req *authorizeRequest) wantsIDToken() bool { return req.wants("id_token") }
+
+func (req *authorizeRequest) isHybrid() bool { return req.wants("hybrid_token") }
+
+func (req *authorizeRequest) wants(responseType string) bool {
+	return slices.Contains(strings.Fields(req.params.Get("response_type")), responseType)
 }

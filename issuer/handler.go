@@ -7,6 +7,7 @@ import (
 
 	"example.com/tokengate/internal/problem"
 	"example.com/tokengate/internal/urlnorm"
+	"example.com/tokengate/issuer/internal/saml"
 )
 
 // subjectTokenTypes are the ends of the subject_token_type URNs.
@@ -31,7 +32,8 @@ type TokenHandler struct {
 
 	// UsernameClaim is where JWT, Introspection and Userinfo find the username.
 	// The default is username for Introspection and otherwise email, which counts
-	// only with email_verified, unless TrustUnverifiedEmail is set.
+	// only with email_verified, unless TrustUnverifiedEmail is set. For SAML it
+	// names an attribute to use in place of the NameID.
 	UsernameClaim        string `yaml:"username_claim"`
 	TrustUnverifiedEmail bool   `yaml:"trust_unverified_email"`
 
@@ -39,6 +41,7 @@ type TokenHandler struct {
 	JWT           *JWTProvider           `yaml:"jwt"`
 	Introspection *IntrospectionProvider `yaml:"introspection"`
 	Userinfo      *UserinfoProvider      `yaml:"userinfo"`
+	SAML          *SAMLProvider          `yaml:"saml"`
 	Validator     TokenValidator         `yaml:"-"`
 }
 
@@ -63,6 +66,9 @@ type Subject struct {
 	ID string
 	// Email and Name are for a created user, and default to Username.
 	Email, Name string
+
+	// assertion, if the token was one, is spent when the exchange succeeds.
+	assertion *saml.Assertion
 }
 
 // tokenHandler is a TokenHandler that has been checked.
@@ -114,11 +120,14 @@ func (h *tokenHandler) checkProvider(p *problem.List, at string) {
 	if h.Userinfo != nil {
 		providers, types, h.start = providers+1, []string{"access_token"}, h.checkUserinfo(p, at+".userinfo")
 	}
+	if h.SAML != nil {
+		providers, types, h.start = providers+1, []string{"saml2"}, h.checkSAML(p, at+".saml")
+	}
 	if h.Validator != nil {
 		providers, h.start = providers+1, func(*Issuer) TokenValidator { return h.Validator }
 	}
 	if providers != 1 {
-		p.Add(at, "needs exactly one of jwt, introspection and userinfo")
+		p.Add(at, "needs exactly one of jwt, introspection, userinfo and saml")
 	}
 	if len(h.TokenTypes) == 0 {
 		p.Add(at+".token_types", "is required")

@@ -3,7 +3,6 @@ package issuer
 import (
 	"cmp"
 	"context"
-	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/base64"
@@ -46,6 +45,13 @@ func (s *Issuer) issue(ctx context.Context, auth *authorization) (answer, error)
 			return nil, err
 		}
 	}
+	var sessionIDs []string
+	if auth.hybrid {
+		if err := requireWebScope(access.Scopes); err != nil {
+			return nil, err
+		}
+		sessionIDs = s.addHybridSessions(a, access, auth.clientAddress)
+	}
 	err = s.store.Update(ctx, func(tx *store.Tx) error {
 		if err := auth.proof.spend(tx); err != nil {
 			return err
@@ -57,6 +63,11 @@ func (s *Issuer) issue(ctx context.Context, auth *authorization) (answer, error)
 		}
 		for _, t := range tokens {
 			if err := tx.AddToken(t); err != nil {
+				return err
+			}
+		}
+		for _, id := range sessionIDs {
+			if err := tx.Add(kindSession, id, sessionOf(access), access.ExpiresAt); err != nil {
 				return err
 			}
 		}
@@ -112,9 +123,7 @@ func (s *Issuer) baseAnswer(auth *authorization, access store.Token, accessToken
 	}
 	if auth.user != nil {
 		id := s.org.identityURL(auth.user)
-		mac := hmac.New(sha256.New, []byte(auth.app.ClientSecret))
-		mac.Write([]byte(id + issuedAt))
-		a["id"], a["signature"] = id, base64.StdEncoding.EncodeToString(mac.Sum(nil))
+		a["id"], a["signature"] = id, auth.app.sign(id+issuedAt)
 	}
 	return a
 }

@@ -12,6 +12,7 @@ import (
 	"log/slog"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"example.com/tokengate/issuer/internal/store"
@@ -28,8 +29,9 @@ type Issuer struct {
 	log     *slog.Logger
 	handler http.Handler
 	hashing hashingQueue
-	// newEvents is raised once an event has been stored.
-	newEvents signal
+	// newEvents is raised once an event, or a change to a CometD session, has been stored.
+	newEvents    signal
+	heldConnects atomic.Int32
 	// validators holds the running validator of each enabled token handler.
 	validators map[*tokenHandler]TokenValidator
 	// server is nil unless Start made the issuer.

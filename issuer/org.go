@@ -48,6 +48,7 @@ type org struct {
 	contacts map[string]string
 	apps     map[string]*app
 	handlers []*tokenHandler
+	signOns  []*signOn
 }
 
 // user is a User whose password is kept only as a hash, nil if there is none.
@@ -71,6 +72,7 @@ func newOrg(cfg Config) (*org, error) {
 	o.addUsers(p, cfg.Users)
 	o.addApps(p, cfg.Apps)
 	o.addTokenHandlers(p, cfg.TokenHandlers, cfg.Apps)
+	o.addSignOns(p, cfg.SingleSignOn)
 	o.confineSample(p, cfg)
 	if u := cfg.DatabaseURL; u != "" && !strings.HasPrefix(u, "postgres://") && !strings.HasPrefix(u, "postgresql://") {
 		p.Add("database_url", "must start with postgres://; leave it out to use SQLite")

@@ -6,6 +6,8 @@ import (
 	"net/http"
 )
 
+const apiVersion = "66.0"
+
 // restError is a refusal in the form of Salesforce's REST API.
 type restError struct {
 	status  int
@@ -59,5 +61,5 @@ func (s *Issuer) rest(serve func(http.ResponseWriter, *http.Request, *bearer) er
 
 // serveVersions names one version, though every version is answered alike.
 func (s *Issuer) serveVersions(w http.ResponseWriter, _ *http.Request) {
-	writeJSON(w, http.StatusOK, []map[string]string{{"label": "Spring '26", "url": s.org.basePath + "/services/data/v66.0", "version": "66.0"}})
+	writeJSON(w, http.StatusOK, []map[string]string{{"label": "Spring '26", "url": s.org.basePath + "/services/data/v" + apiVersion, "version": apiVersion}})
 }

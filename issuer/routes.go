@@ -19,8 +19,13 @@ const (
 	pathLogin      = "/login"
 	pathLogout     = "/secur/logout.jsp"
 	pathConnect    = "/setup/connect"
+	pathFrontdoor  = "/secur/frontdoor.jsp"
+	pathCanvas     = "/canvas/"
+	pathCometD     = `/cometd/{version:\d{2,3}\.0}{type:(?:/[a-z]*)?}`
 	pathData       = `/services/data/{version:v\d{2,3}\.0}`
 	pathAssets     = pathData + "/sobjects/{object:(?i:Asset)}"
+	// pathSignedRequest follows pathData.
+	pathSignedRequest = "/platformconnect/signedrequest"
 )
 
 // maxBody leaves room for a SAML response.
@@ -52,7 +57,12 @@ func (s *Issuer) routes() http.Handler {
 	route(pathLogout, s.page(s.serveLogout), post)
 	route(pathConnect, s.page(s.serveConnectPage), get)
 	route(pathConnect, s.page(s.serveConnect), post)
+	route(pathFrontdoor, s.page(s.serveFrontdoor), get, post)
+	route(pathCanvas+"{app}", s.page(s.serveCanvasPage), get)
+	route(pathData+pathSignedRequest, s.oauth(s.serveCanvasRefresh), post)
+	route(pathData+pathSignedRequest, s.rest(s.serveSignedRequest), get)
 
+	route(pathCometD, s.serveCometD, post)
 	route("/services/data{slash:/?}", s.serveVersions, get)
 	route(pathData+"/query{slash:/?}", s.rest(s.serveQuery), get)
 	route(pathAssets+"{slash:/?}", s.rest(s.serveCreateAsset), post)

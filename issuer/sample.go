@@ -20,7 +20,7 @@ func Sample() Config {
 		OrgID:   "00Dx00000000001",
 		OrgName: "Acme",
 		Users: []User{
-			{ID: "005x00000000001", Username: "ada@example.com", Name: "Ada", Password: samplePassword, Roles: []string{"role:Support"}},
+			{ID: "005x00000000001", Username: "ada@example.com", Name: "Ada", Password: samplePassword, Roles: []string{"role:Support"}, AllEvents: true},
 			{ID: "005x00000000002", Username: "grace@example.com", Name: "Grace", Password: samplePassword},
 		},
 		Accounts: []Account{{ID: "001x00000000001", Name: "Acme"}},
@@ -32,7 +32,7 @@ func Sample() Config {
 			Scopes:       []string{scopeAPI, scopeWeb, scopeOpenID, scopeRefresh},
 			Flows: []string{
 				flowWebServer, flowUserAgent, flowRefresh, flowClientCredentials, flowPassword,
-				flowDevice, flowJWTBearer, flowAsset, flowGuest,
+				flowDevice, flowJWTBearer, flowAsset, flowGuest, flowHybrid,
 			},
 			Preauthorized: true,
 			RunAs:         "ada@example.com",

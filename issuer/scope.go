@@ -28,6 +28,11 @@ func isRefreshScope(scope string) bool { return scope == scopeRefresh || scope =
 
 func hasRefreshScope(scopes []string) bool { return slices.ContainsFunc(scopes, isRefreshScope) }
 
+// hasScope counts the full scope as every other.
+func hasScope(scopes []string, scope string) bool {
+	return slices.Contains(scopes, scope) || slices.Contains(scopes, scopeFull)
+}
+
 // covers reports whether holding these scopes includes scope.
 func covers(held []string, scope string) bool {
 	return slices.Contains(held, scope) || slices.Contains(identityScopes, scope) || isRefreshScope(scope) && hasRefreshScope(held)

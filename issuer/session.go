@@ -22,6 +22,8 @@ const (
 type session struct {
 	UserID    string    `json:"user_id"`
 	LoginTime time.Time `json:"login_time"`
+	// Token is set if the session was made from an access token, and ends with it.
+	Token store.Hash `json:"token,omitempty"`
 
 	user *user
 }
@@ -45,16 +47,38 @@ func (s *Issuer) setCookie(w http.ResponseWriter, name, value string) {
 	http.SetCookie(w, cookie)
 }
 
-// session returns the request's live session, or nil if it has none.
+// session returns the session of a user who logged in with their password, or
+// nil. Only such a one may lead to tokens: with a session made from an access
+// token, an app could approve itself, and so outgrow that token's scopes and life.
 func (s *Issuer) session(r *http.Request) (*session, error) {
-	found := new(session)
-	err := s.store.Read(r.Context()).Get(kindSession, cookieValue(r, cookieSession), found)
-	if err == nil {
-		found.user, err = s.userByID(r.Context(), found.UserID)
+	found, err := s.anySession(r)
+	if found != nil && found.Token != "" {
+		return nil, nil
 	}
-	if err != nil {
-		return nil, orRefusal(err, store.ErrNotFound, nil)
+	return found, err
+}
+
+// anySession is session for a page that grants nothing.
+func (s *Issuer) anySession(r *http.Request) (*session, error) {
+	ctx, id, found := r.Context(), cookieValue(r, cookieSession), new(session)
+	err := s.store.Read(ctx).Get(kindSession, id, found)
+	isToken := errors.Is(err, store.ErrNotFound)
+	switch {
+	case isToken: // hybrid apps also set the access token itself as the cookie
+		found.Token = store.HashOf(id)
+	case err != nil:
+		return nil, err
+	case found.Token == "":
+		if found.user, err = s.userByID(ctx, found.UserID); err != nil {
+			return nil, orRefusal(err, store.ErrNotFound, nil)
+		}
+		return found, nil
 	}
+	b, err := s.liveAccessToken(ctx, found.Token)
+	if err != nil || b.user == nil || !b.hasScope(scopeWeb) || isToken && b.Thumbprint != "" {
+		return nil, orRefusal(err, errBadToken, nil)
+	}
+	found.user = b.user
 	return found, nil
 }
 
@@ -131,9 +155,14 @@ func (s *Issuer) serveLogout(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (s *Issuer) serveHome(w http.ResponseWriter, r *http.Request) error {
-	session, err := s.requireSession(w, r, "/")
-	if session == nil {
+	session, err := s.anySession(r)
+	if err != nil {
 		return err
+	} else if session == nil {
+		return s.showLogin(w, r, http.StatusOK, pages.Login{Return: "/"})
 	}
-	return s.render(w, r, http.StatusOK, pages.Home{Name: session.user.Name, Username: session.user.Username, Connect: pathConnect, Logout: pathLogout})
+	return s.render(w, r, http.StatusOK, pages.Home{
+		Name: session.user.Name, Username: session.user.Username, Logout: pathLogout,
+		Links: append(s.org.canvasLinks(), pages.Link{Text: "Connect a device", Path: pathConnect}),
+	})
 }

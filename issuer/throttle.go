@@ -24,6 +24,7 @@ var (
 	limitLoginsByAddress  = limit{"failed_logins_by_address", 100, 5 * time.Minute}
 	limitWrongUserCodes   = limit{"wrong_user_codes", 10, 5 * time.Minute}
 	limitAnonymousRecords = limit{"anonymous_records", 1000, time.Minute}
+	limitHandshakes       = limit{"handshakes", 200, time.Minute}
 )
 
 var errThrottled = &oauthError{status: http.StatusTooManyRequests, code: "rate_limit_exceeded", description: "too many attempts; try again later"}

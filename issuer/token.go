@@ -33,6 +33,8 @@ var grants = map[string]grant{
 	"password":             {flowPassword, clientSecret, (*Issuer).passwordGrant},
 	"device":               {flowDevice, clientNamed, (*Issuer).deviceGrant},
 	grantTypeTokenExchange: {flowTokenExchange, clientSecret, (*Issuer).exchangeGrant},
+	grantTypeSAMLBearer:    {flowSAMLBearer, clientFromGrant, (*Issuer).samlBearerGrant},
+	"assertion":            {flowSAMLAssertion, clientFromGrant, (*Issuer).samlAssertionGrant},
 
 	"urn:ietf:params:oauth:grant-type:jwt-bearer": {flowJWTBearer, clientFromGrant, (*Issuer).jwtBearerGrant},
 }
@@ -44,6 +46,8 @@ type tokenRequest struct {
 	form url.Values
 	client
 	proof dpop
+	// hybrid means that the grant_type asks for web sessions too.
+	hybrid bool
 }
 
 // authorization is what a grant found the client entitled to.
@@ -72,6 +76,9 @@ type authorization struct {
 	proof dpop
 	// confidential means that the client proved itself with its secret.
 	confidential bool
+	// hybrid adds web sessions, for the client at clientAddress.
+	hybrid        bool
+	clientAddress string
 }
 
 // selectGrant also tells apart the flows that share a grant_type or have none.
@@ -85,6 +92,9 @@ func (req *tokenRequest) selectGrant() (grant, error) {
 		return grant{flowAsset, clientFromGrant, (*Issuer).assetGrant}, nil
 	case grantType == grantTypeCode && strings.HasPrefix(req.form.Get("code"), guestCodePrefix):
 		return grant{flowGuest, clientNamed, (*Issuer).guestGrant}, nil
+	case hybridGrants[grantType] != "":
+		req.hybrid = true
+		return grants[hybridGrants[grantType]], nil
 	default:
 		g, ok := grants[grantType]
 		if !ok {
@@ -130,6 +140,9 @@ func (s *Issuer) authorizeToken(req *tokenRequest) (_ *authorization, err error)
 	if err := req.satisfies(g.client, g.flow); err != nil {
 		return nil, err
 	}
+	if req.hybrid && !req.app.allows(flowHybrid) {
+		return nil, flowIsOff(errUnsupportedGrant, flowHybrid)
+	}
 	if req.proof, err = s.checkProof(req.http, ""); err != nil {
 		return nil, err
 	}
@@ -154,5 +167,6 @@ func (s *Issuer) authorizeToken(req *tokenRequest) (_ *authorization, err error)
 		auth.uvid = uvid
 	}
 	auth.flow, auth.proof, auth.confidential = g.flow, req.proof, req.authenticated
+	auth.hybrid, auth.clientAddress = req.hybrid, s.clientAddress(req.http)
 	return auth, nil
 }

@@ -55,6 +55,10 @@ var userFlows = map[string]func(o *testOrg) string{
 	flowPassword:          func(o *testOrg) string { return o.accessToken(ada) },
 	flowJWTBearer:         func(o *testOrg) string { return o.jwtBearer(o.assertion()).token() },
 	flowTokenExchange:     func(o *testOrg) string { return o.exchange(ada, nil).token() },
+	flowSAMLBearer: func(o *testOrg) string {
+		return samlFlows[flowSAMLBearer].send(o, signSAML(assertionXML("app"))).token()
+	},
+	flowHybrid: func(o *testOrg) string { return o.redeem(o.code(), fields{"grant_type": "hybrid_auth_code"}).token() },
 	flowDevice: func(o *testOrg) string {
 		started := o.startDevice()
 		o.browser().open(pathConnect).logIn(ada).submit(fields{"user_code": started.text("user_code")}).decide("allow")
@@ -87,6 +91,8 @@ func TestFlowsAreOffUnlessListed(t *testing.T) {
 		}
 	}
 	o.jwtBearer(o.assertion()).is("unsupported_grant_type…jwt_bearer")
+	samlFlows[flowSAMLBearer].send(o, signSAML(assertionXML("app"))).is("unsupported_grant_type…saml_bearer")
+	o.grant("assertion", nil).is("unsupported_grant_type…single_sign_on")
 	o.startDevice().is("unsupported_grant_type…device")
 	o.startGuest(nil, "UVID "+testUVID).is("unsupported_response_type…guest")
 	for name := range responseTypes {

@@ -1,5 +1,5 @@
-// Package pages draws the issuer's HTML pages. They need no script, load
-// nothing, and cannot be framed.
+// Package pages draws the issuer's HTML pages. They cannot be framed, and all
+// but the Canvas host need no script and load nothing.
 package pages
 
 import (
@@ -16,17 +16,25 @@ var (
 	markup string
 	//go:embed style.css
 	style string
+	//go:embed canvas.js
+	script string
 
 	templates = template.Must(template.New("").Funcs(template.FuncMap{
 		"style":    func() template.CSS { return template.CSS(style) },
+		"script":   func() template.JS { return template.JS(script) },
 		"describe": func(scope string) string { return scopeDescriptions[scope] },
 	}).Parse(markup))
 
-	styleHash = sha256.Sum256([]byte(style))
 	// There is no form-action, which browsers apply to the redirect to the app too.
-	policy = "default-src 'none'; style-src 'sha256-" + base64.StdEncoding.EncodeToString(styleHash[:]) +
-		"'; img-src data:; base-uri 'none'; frame-ancestors 'none'"
+	policy = "default-src 'none'; style-src " + hashSource(style) + "; img-src data:; base-uri 'none'; frame-ancestors 'none'"
+	// An app may send its frame on to any site, to log in there for example.
+	canvasPolicy = policy + "; script-src " + hashSource(script) + "; connect-src 'self'; frame-src http: https:"
 )
+
+func hashSource(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return "'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
+}
 
 var scopeDescriptions = map[string]string{
 	"api":            "Read and change your data",
@@ -69,7 +77,21 @@ type Consent struct {
 type Connect struct{ Action, UserCode, Problem string }
 
 // Home says who is logged in.
-type Home struct{ Name, Username, Connect, Logout string }
+type Home struct {
+	Name, Username, Logout string
+	Links                  []Link
+}
+
+// Link leads to another of the org's pages.
+type Link struct{ Text, Path string }
+
+// Canvas shows an app in a frame.
+type Canvas struct {
+	App, ClientID, InstanceID, Username string
+	// URL gets the signed request that Refresh gives. A user who has not approved
+	// the app is sent to ApprovalURL.
+	URL, ApprovalURL, Refresh string
+}
 
 // Message ends a flow. Code is set for an error.
 type Message struct{ Title, Text, Code string }
@@ -78,6 +100,7 @@ func (Login) template() string   { return "login" }
 func (Consent) template() string { return "consent" }
 func (Connect) template() string { return "connect" }
 func (Home) template() string    { return "home" }
+func (Canvas) template() string  { return "canvas" }
 func (Message) template() string { return "message" }
 
 // Render sends a page. It has written nothing if it returns an error.
@@ -95,6 +118,10 @@ func Render(w http.ResponseWriter, status int, frame Frame, page Page) error {
 	h.Set("Content-Security-Policy", policy)
 	h.Set("X-Frame-Options", "DENY")
 	h.Set("Referrer-Policy", "same-origin")
+	if _, ok := page.(Canvas); ok {
+		h.Set("Content-Security-Policy", canvasPolicy)
+		h.Set("Referrer-Policy", "strict-origin") // or the app would see the Origin null
+	}
 	w.WriteHeader(status)
 	_, _ = body.WriteTo(w) // the client has gone
 	return nil

@@ -151,7 +151,7 @@ func TestFailedUpdateLeavesNothing(t *testing.T) {
 		r.equal(r.count("assets"), 0) // a reader neither waits nor sees it
 		return failed
 	}), failed)
-	last, err := r.read().LastReplayID()
+	_, last, err := r.read().ReplayRange()
 	r.is(err, nil)
 	r.equal([]int{int(last), r.count("events"), r.count("assets"), r.count("devices")}, []int{0, 0, 0, 0})
 }

@@ -39,7 +39,13 @@ func (tx *Tx) AddEvent(e Event, retention time.Duration) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return id, tx.exec(`INSERT INTO events VALUES ($1, $2, $3)`, id, string(payload), tx.now.Add(retention).UnixMilli())
+	// Events expire in order, even if the retention is shortened or clocks differ,
+	// so that those retained have no gap.
+	var latest int64
+	if err := tx.row(`SELECT coalesce(max(expires_at), 0) FROM events`, nil, &latest); err != nil {
+		return 0, err
+	}
+	return id, tx.exec(`INSERT INTO events VALUES ($1, $2, $3)`, id, string(payload), max(latest, tx.now.Add(retention).UnixMilli()))
 }
 
 // Events returns up to limit retained events that follow a replay ID, oldest
@@ -55,13 +61,6 @@ func (r Reader) Events(after int64, limit int) ([]Event, error) {
 		return e, err
 	}, `SELECT replay_id, payload FROM events WHERE replay_id > $1 AND expires_at > $2 ORDER BY replay_id LIMIT $3`,
 		after, r.now.UnixMilli(), limit)
-}
-
-// LastReplayID returns the newest event's replay ID, or 0 before the first.
-func (r Reader) LastReplayID() (int64, error) {
-	var id int64
-	err := r.row(`SELECT last_replay_id FROM org`, nil, &id)
-	return id, err
 }
 
 // ReplayRange returns the replay ID that precedes the oldest retained event, and
