@@ -1,0 +1,59 @@
+package issuer_test
+
+import (
+	"context"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"example.com/tokengate/internal/interop/tool"
+)
+
+// The page's commands run in one shell, in order, on free ports.
+func TestCommandsInFlowsPage(t *testing.T) {
+	for _, program := range []string{"curl", "jq", "openssl", "xmlsec1"} {
+		tool.Find(t, program)
+	}
+	page := string(must(os.ReadFile(filepath.Join(tool.Root(), "docs", "flows.md"))))
+	script := "set -euo pipefail\n"
+	ran := map[string]bool{}
+	for _, section := range strings.Split(page, "\n## ")[1:] {
+		title, _, _ := strings.Cut(section, "\n")
+		for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(section, -1) {
+			script += "echo '## " + title + "'\n" + block[1]
+			ran[strings.ToLower(strings.ReplaceAll(title, " ", "-"))] = true
+		}
+	}
+	rows := regexp.MustCompile(`(?m)^\| \[.*?\]\(#(.*?)\)`).FindAllStringSubmatch(page, -1)
+	for _, row := range rows {
+		if !ran[row[1]] {
+			t.Errorf("the table's row for %s leads to no command", row[1])
+		}
+	}
+	if len(rows) != len(ran)-2 { // setting up and cleaning up are no flows
+		t.Errorf("the table has %d rows for the sections %v", len(rows), ran)
+	}
+
+	binary := tool.Tokengate(t)
+	for _, address := range []string{"127.0.0.1:8443", "127.0.0.1:8080"} {
+		script = strings.ReplaceAll(script, address, tool.FreeAddr(t))
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
+	defer cancel()
+	shell := exec.CommandContext(ctx, tool.Find(t, "bash"), "-c", script)
+	shell.Dir, shell.WaitDelay, shell.SysProcAttr = tool.Root(), time.Second, &syscall.SysProcAttr{Setpgid: true}
+	shell.Env = []string{"PATH=" + filepath.Dir(binary) + ":" + os.Getenv("PATH"), "TMPDIR=" + t.TempDir()}
+	out, err := shell.CombinedOutput()
+	if err != nil {
+		if shell.Process != nil {
+			_ = syscall.Kill(-shell.Process.Pid, syscall.SIGKILL) // the servers that it left running, if any
+		}
+		t.Fatalf("%v:\n%s", err, out)
+	}
+	t.Logf("%s", out)
+}
