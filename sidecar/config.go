@@ -3,18 +3,17 @@ package sidecar
 import (
 	"cmp"
 	"crypto/tls"
-	"crypto/x509"
 	"log/slog"
 	"net"
 	"net/netip"
 	"net/url"
-	"os"
 	"strconv"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
 
 	"example.com/tokengate/internal/problem"
+	"example.com/tokengate/internal/tlsfiles"
 )
 
 // Config says where requests go and how long each party may take. Only
@@ -175,22 +174,10 @@ func (t Timeouts) withDefaults(problems *problem.List) Timeouts {
 
 func (t *UpstreamTLS) load(problems *problem.List) *tls.Config {
 	cfg := &tls.Config{ServerName: t.ServerName, MinVersion: tls.VersionTLS12}
-	if t.CAFile != "" {
-		cfg.RootCAs = x509.NewCertPool()
-		if pem, err := os.ReadFile(t.CAFile); err != nil {
-			problems.Add("upstream_tls.ca_file", "%v", err)
-		} else if !cfg.RootCAs.AppendCertsFromPEM(pem) {
-			problems.Add("upstream_tls.ca_file", "holds no PEM certificate")
-		}
-	}
-	if (t.CertFile == "") != (t.KeyFile == "") {
-		problems.Add("upstream_tls", "needs both cert_file and key_file, or neither")
-	} else if t.CertFile != "" {
-		pair, err := tls.LoadX509KeyPair(t.CertFile, t.KeyFile)
-		if err != nil {
-			problems.Add("upstream_tls.cert_file", "%v", err)
-		}
-		cfg.Certificates = []tls.Certificate{pair}
-	}
+	var err error
+	cfg.RootCAs, err = tlsfiles.Pool(t.CAFile)
+	problems.Include("upstream_tls.ca_file", err)
+	cfg.Certificates, err = tlsfiles.Pair(t.CertFile, t.KeyFile)
+	problems.Include("upstream_tls", err)
 	return cfg
 }

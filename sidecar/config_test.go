@@ -48,7 +48,7 @@ func TestValidate(t *testing.T) {
 		{Config{Upstream: secure, UpstreamTLS: &UpstreamTLS{CertFile: notCertificate}}, "upstream_tls"},
 		{Config{Upstream: secure, UpstreamTLS: &UpstreamTLS{CAFile: notCertificate}}, "upstream_tls.ca_file"},
 		{Config{Upstream: secure, UpstreamTLS: &UpstreamTLS{CAFile: notCertificate + ".absent"}}, "upstream_tls.ca_file"},
-		{Config{Upstream: secure, UpstreamTLS: &UpstreamTLS{CertFile: notCertificate, KeyFile: notCertificate}}, "upstream_tls.cert_file"},
+		{Config{Upstream: secure, UpstreamTLS: &UpstreamTLS{CertFile: notCertificate, KeyFile: notCertificate}}, "upstream_tls"},
 		{Config{Upstream: plain, TrustedProxies: []string{"::1", "lb.example"}}, "trusted_proxies[1]"},
 		{Config{Upstream: plain, Timeouts: Timeouts{Send: -1}}, "timeouts.send"},
 		{Config{Upstream: plain, MaxRequests: -1}, "max_requests"},

@@ -4,6 +4,7 @@
 package problem
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 )
@@ -39,6 +40,18 @@ type List []Problem
 // Add appends a problem with the setting at path.
 func (l *List) Add(path, format string, args ...any) {
 	*l = append(*l, Problem{Path: path, Message: fmt.Sprintf(format, args...)})
+}
+
+// Include appends what err, which may be nil, says about the block at path.
+func (l *List) Include(path string, err error) {
+	inner, isList := errors.AsType[List](err)
+	if err != nil && !isList {
+		l.Add(path, "%v", err)
+	}
+	for _, p := range inner {
+		p.Path = strings.Trim(path+"."+p.Path, ".")
+		*l = append(*l, p)
+	}
 }
 
 // Err returns the list, or nil if it is empty.

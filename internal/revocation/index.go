@@ -20,6 +20,9 @@ const (
 	Client  = "client"
 )
 
+// Kinds lists them all.
+var Kinds = []string{Device, Asset, Token, Subject, Client}
+
 // Entry revokes the tokens that carry an ID.
 type Entry struct {
 	Kind, ID string
@@ -35,34 +38,35 @@ type Index struct {
 	// of it need not be looked up again.
 	Serial  uint64
 	entries []Entry
-	byKey   map[key][]int32
+	byKey   map[Key][]int32
 }
 
-type key struct{ kind, id string }
+// Key is what an entry is found by.
+type Key struct{ kind, id string }
 
 var serials atomic.Uint64
 
 // NewIndex takes ownership of entries.
 func NewIndex(entries []Entry) *Index {
-	x := &Index{Serial: serials.Add(1), entries: entries, byKey: make(map[key][]int32, len(entries))}
+	x := &Index{Serial: serials.Add(1), entries: entries, byKey: make(map[Key][]int32, len(entries))}
 	for i, e := range entries {
-		k := keyOf(e.Kind, e.ID)
+		k := KeyOf(e.Kind, e.ID)
 		x.byKey[k] = append(x.byKey[k], int32(i))
 	}
 	return x
 }
 
-// keyOf gives all spellings of a Salesforce ID one key. Device and client IDs
+// KeyOf gives all spellings of a Salesforce ID one key. Device and client IDs
 // are free text, where the last three of 18 characters matter.
-func keyOf(kind, id string) key {
+func KeyOf(kind, id string) Key {
 	if kind == Device || kind == Client {
-		return key{kind, id}
+		return Key{kind, id}
 	}
 	// Access tokens prefix the user's ID, and asset tokens do not.
 	if prefix, user, _ := strings.Cut(id, ":"); kind == Subject && (prefix == "uid" || prefix == "b2c") && sfid.Valid(user) {
 		id = user
 	}
-	return key{kind, sfid.Short(id)}
+	return Key{kind, sfid.Short(id)}
 }
 
 // Len returns the number of entries.
@@ -81,11 +85,11 @@ type Query struct {
 // Find returns an entry that revokes the token, if there is one.
 func (x *Index) Find(q Query) (Entry, bool) {
 	issuer := urlnorm.IssuerKey(q.Issuer)
-	for _, k := range [...]key{{Device, q.Device}, {Asset, q.Asset}, {Token, q.Token}, {Subject, q.Subject}, {Client, q.Client}} {
+	for _, k := range [...]Key{{Device, q.Device}, {Asset, q.Asset}, {Token, q.Token}, {Subject, q.Subject}, {Client, q.Client}} {
 		if k.id == "" {
 			continue
 		}
-		for _, i := range x.byKey[keyOf(k.kind, k.id)] {
+		for _, i := range x.byKey[KeyOf(k.kind, k.id)] {
 			e := x.entries[i]
 			if (!q.Exact || e.ID == k.id) &&
 				(e.Issuer == "" || urlnorm.IssuerKey(e.Issuer) == issuer) &&

@@ -1,0 +1,90 @@
+package server
+
+import (
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+
+	"github.com/gorilla/mux"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracehttp"
+	"go.opentelemetry.io/otel/sdk/resource"
+	sdktrace "go.opentelemetry.io/otel/sdk/trace"
+
+	"example.com/tokengate/middleware/telemetry"
+)
+
+func (s *Server) startTelemetry(cfg Tracing) error {
+	if cfg.Endpoint == "" {
+		s.telemetry = telemetry.New(nil)
+		return nil
+	}
+	endpoint, err := url.Parse(cfg.Endpoint)
+	if err != nil {
+		return err
+	}
+	if len(endpoint.Path) <= 1 {
+		endpoint.Path = "/v1/traces"
+	}
+	exporter, err := otlptracehttp.New(s.ctx, otlptracehttp.WithEndpointURL(endpoint.String()))
+	if err != nil {
+		return err
+	}
+	about, err := resource.New(s.ctx, resource.WithAttributes(attribute.String("service.name", "tokengate")), resource.WithFromEnv())
+	if err != nil {
+		return err
+	}
+	// The batcher's queue is bounded, and drops spans in place of blocking.
+	s.traces = sdktrace.NewTracerProvider(sdktrace.WithBatcher(exporter), sdktrace.WithResource(about),
+		sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.TraceIDRatioBased(cfg.Sample))))
+	s.telemetry = telemetry.New(s.traces)
+	return nil
+}
+
+func newReloadCounter() *prometheus.CounterVec {
+	return prometheus.NewCounterVec(prometheus.CounterOpts{
+		Name: "tokengate_reloads_total", Help: "Reloads of the configuration, by result (applied, refused).",
+	}, []string{"result"})
+}
+
+func (s *Server) adminHandler() http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(s.telemetry.Collector(s.v), s.reloads,
+		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	gauge := func(name, help string, value func() float64) {
+		registry.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: "tokengate_" + name, Help: help}, value))
+	}
+	one := map[bool]float64{true: 1}
+	endpoints := slices.Clone(s.endpoints) // the admin listener is bound last
+	gauge("config_broken", "1 while the last good configuration stands in for the file.", func() float64 { return one[s.reloadFailed.Load()] })
+	gauge("tls_broken", "1 while a traffic listener's last good certificate stands in for its files.", func() float64 {
+		return one[slices.ContainsFunc(endpoints, func(e *endpoint) bool { return e.tls != nil && e.tls.broken.Load() })]
+	})
+	if s.store != nil {
+		gauge("store_up", "1 if Redis answered the last poll.", func() float64 { up, _ := s.store.Health(); return one[up] })
+		gauge("revocations_lost", "Revocations that this replica holds and Redis has lost.", func() float64 {
+			_, lost := s.store.Health()
+			return float64(lost)
+		})
+	}
+
+	probe := func(check func() error) http.Handler {
+		return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			if err := check(); err != nil {
+				http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			} else {
+				fmt.Fprintln(w, "ok")
+			}
+		})
+	}
+	router := mux.NewRouter()
+	reads := router.Methods(http.MethodGet, http.MethodHead).Subrouter()
+	reads.Handle("/healthz", probe(func() error { return nil }))
+	reads.Handle("/readyz", probe(s.Ready))
+	reads.Handle("/metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
+	return router
+}
