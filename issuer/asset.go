@@ -105,10 +105,12 @@ func checkAssetFields(sent map[string]any) (map[string]any, error) {
 		if _, repeated := spelling(fields, name); repeated {
 			return nil, badField("JSON_PARSER_ERROR", name, "%s is given twice", name)
 		}
-		value, ok := sent[sentName], true
-		if value == nil || value == "" {
-			value = nil
-		} else if value, ok = kind.check(value); !ok {
+		if sent[sentName] == nil || sent[sentName] == "" {
+			fields[name] = nil
+			continue
+		}
+		value, ok := kind.check(sent[sentName])
+		if !ok {
 			return nil, badField("FIELD_INTEGRITY_EXCEPTION", name, "%s must be %s", name, kind.description)
 		}
 		fields[name] = value

@@ -157,7 +157,7 @@ func (s *Issuer) serveAuthorize(w http.ResponseWriter, r *http.Request) error {
 			if silent {
 				return refusal("login_required", "the user is not logged in")
 			}
-			return s.showLogin(w, r, http.StatusOK, pages.Login{App: req.app.Name, Username: params.Get("login_hint"), Return: req.afterLogin()})
+			return s.showLogin(w, r, http.StatusOK, pages.Login{Username: params.Get("login_hint"), Return: req.afterLogin()})
 		}
 		approved, err := s.hasApproved(req.ctx, req.app, session.user, req.scopes)
 		switch {
@@ -206,7 +206,7 @@ func (s *Issuer) serveApprove(w http.ResponseWriter, r *http.Request) error {
 		case err != nil:
 			return err
 		case session == nil:
-			return s.showLogin(w, r, http.StatusOK, pages.Login{App: req.app.Name, Return: req.afterLogin()})
+			return s.showLogin(w, r, http.StatusOK, pages.Login{Return: req.afterLogin()})
 		case form.Get("decision") != "allow":
 			return errDenied
 		}

@@ -20,6 +20,7 @@ func (o *testOrg) refresh(token string, changes ...fields) *reply {
 }
 
 func TestWebServerFlow(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, needsConsent, func(cfg *Config) { cfg.URL = testURL + "/portal/" })
 	request := fields{"scope": "openid api", "state": "a b&c+<", "nonce": "n1"}
 	b := o.browser().authorize(request).logIn(ada)
@@ -49,6 +50,7 @@ func TestWebServerFlow(t *testing.T) {
 }
 
 func TestAuthorizeRefusals(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	for _, uri := range []any{nil, testCallback + "/", testCallback + "?x=1", testCallback + "/../x", strings.ToUpper(testCallback), "https://elsewhere.example"} {
 		o.browser().authorize(fields{"redirect_uri": uri}).status(400, "redirect_uri_mismatch", "redirect_uri must match configuration")
@@ -69,6 +71,7 @@ func TestAuthorizeRefusals(t *testing.T) {
 }
 
 func TestRedeemingCodes(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	code := o.code(withChallenge)
 	for want, change := range map[string]fields{
@@ -96,6 +99,7 @@ func TestRedeemingCodes(t *testing.T) {
 }
 
 func TestClientsWithoutASecretNeedPKCE(t *testing.T) {
+	t.Parallel()
 	noSecret := fields{"client_secret": nil}
 	o := newTestOrg(t, withApp(func(a *App) { a.SecretOptional = []string{flowWebServer} }))
 	o.redeem(o.code(), noSecret).is("invalid_client…without PKCE")
@@ -112,12 +116,14 @@ func TestClientsWithoutASecretNeedPKCE(t *testing.T) {
 }
 
 func TestFiftyUsesOfOneCodeMakeOneToken(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	both, code := []*testOrg{o, o.sibling()}, o.code()
 	same(t, len(atOnce(t, func(i int) *reply { return both[i%2].redeem(code) })), 1)
 }
 
 func TestUserAgentFlow(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withApp(func(a *App) { a.RedirectURIs = []string{testCallback, "myapp://done", testURL + pathSuccess} }))
 	b := o.browser().authorize(fields{"response_type": "token", "state": "s"}).logIn(ada)
 	got := b.redirected()
@@ -131,6 +137,7 @@ func TestUserAgentFlow(t *testing.T) {
 }
 
 func TestRefresh(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	const dead = "invalid_grant: expired access/refresh token"
 	tokens := o.redeem(o.code(fields{"scope": "api openid offline_access"}))
@@ -150,6 +157,7 @@ func TestRefresh(t *testing.T) {
 }
 
 func TestRefreshRotation(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withApp(func(a *App) { a.RotateRefreshTokens = true }))
 	unrelated, first := o.redeem(o.code()), o.redeem(o.code()).text("refresh_token")
 	second := o.refresh(first, fields{"scope": "api"}).text("refresh_token")

@@ -23,6 +23,7 @@ func envelopeOf(r *reply) (request canvas.Request) {
 }
 
 func TestCanvasSignedRequest(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withCanvas)
 	b := o.browser().open(pathCanvas + "app").logIn(ada)
 	same(t, strings.Contains(b.ok().Header().Get("Content-Security-Policy"), "frame-ancestors 'none'"), true)
@@ -45,6 +46,7 @@ func TestCanvasSignedRequest(t *testing.T) {
 }
 
 func TestCanvasNeedsTheUsersApproval(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withCanvas, needsConsent)
 	b := o.browser().open(pathCanvas + "app").logIn(ada)
 	b.status(200, "canvas?v=2&amp;_sfdc_canvas_auth=user_approval_required&amp;loginUrl=https%3A%2F%2Flogin.acme.example")

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"example.com/tokengate/internal/testorg"
+	"example.com/tokengate/issuer/internal/store"
 )
 
 const cometdPath = "/cometd/66.0"
@@ -62,6 +63,7 @@ func (s *testStream) wait() <-chan []fields {
 }
 
 func TestCometDMessage(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	s := o.stream(ada, ReplayNew)
 	waiting := s.wait()
@@ -79,6 +81,7 @@ func TestCometDMessage(t *testing.T) {
 }
 
 func TestCometDReplay(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	o.registerAs(ada, "a", "b")
 	all, resumed, fresh := o.stream(ada, ReplayAll), o.stream(ada, 1), o.stream(ada, ReplayNew)
@@ -100,6 +103,7 @@ func TestCometDReplay(t *testing.T) {
 }
 
 func TestCometDShowsUsersOnlyWhatTheyMaySee(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, func(cfg *Config) { cfg.Users[1].Accounts = []string{globex} })
 	o.registerAs(grace, "hers")
 	o.registerAs(ada, "unlinked")
@@ -112,6 +116,7 @@ func TestCometDShowsUsersOnlyWhatTheyMaySee(t *testing.T) {
 }
 
 func TestCometDRefusals(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	s := o.stream(ada, ReplayNew)
 	refused := func(reply fields, want string) {
@@ -158,6 +163,7 @@ func TestCometDRefusals(t *testing.T) {
 }
 
 func TestCometDLimits(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	s := o.stream(ada, ReplayNew)
 	o.heldConnects.Add(maxHeldConnects)
@@ -168,8 +174,9 @@ func TestCometDLimits(t *testing.T) {
 	o.end()
 	same(t, deviceIDs(t, <-waiting), "")
 
-	for range limitHandshakes.most - 1 {
-		s.say(channelHandshake)
-	}
+	same(t, o.store.Update(t.Context(), func(tx *store.Tx) error {
+		return tx.Replace(limitHandshakes.kind, adaID, tally{Count: limitHandshakes.most - 1})
+	}), nil)
+	same(t, s.say(channelHandshake)[0]["successful"], true)
 	o.send("POST", cometdPath, `{"channel":"/meta/handshake"}`, "Authorization", "OAuth "+s.token).status(429, "too many")
 }

@@ -13,6 +13,7 @@ import (
 )
 
 func TestEachMistakeNamesItsSetting(t *testing.T) {
+	t.Parallel()
 	handler := func(change func(*TokenHandler)) func(*Config) {
 		h := TokenHandler{Name: "H", Default: true, TokenTypes: []string{"jwt"}, JWT: &JWTProvider{Issuer: "https://idp.example", Audiences: []string{"a"}}}
 		change(&h)
@@ -72,6 +73,7 @@ func TestEachMistakeNamesItsSetting(t *testing.T) {
 }
 
 func TestSampleCredentialsWorkOnlyOnLoopback(t *testing.T) {
+	t.Parallel()
 	for path, change := range map[string]func(*Config){
 		"url":    withApp(func(a *App) { a.ClientSecret = sampleSecret }),
 		"listen": func(c *Config) { *c = Sample(); c.URL, c.Listen = "http://localhost:8443", ":8443" },

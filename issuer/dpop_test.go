@@ -21,6 +21,7 @@ func (o *testOrg) proof(key *rsa.PrivateKey, method, path, token string, changes
 }
 
 func TestDPoPBindsAccessTokens(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, func(cfg *Config) { cfg.URL = testURL + "/portal" })
 	key := deviceKey()
 	atToken := func(changes ...fields) []string { return o.proof(key, "POST", pathToken, "", changes...) }
@@ -59,6 +60,7 @@ func TestDPoPBindsAccessTokens(t *testing.T) {
 }
 
 func TestDPoPBindsCodesAndPublicClientsRefreshTokens(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withApp(func(a *App) { a.SecretOptional = []string{flowWebServer, flowRefresh} }))
 	by := func(key *rsa.PrivateKey) []string { return o.proof(key, "POST", pathToken, "") }
 	for secret, wantFromAnotherKey := range map[string]string{"": "invalid_dpop_proof…refresh token is bound", testSecret: ""} {

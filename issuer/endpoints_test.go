@@ -16,6 +16,7 @@ func (o *testOrg) sendJSON(method, path, token string, body fields) *reply {
 }
 
 func TestUserinfoAndIdentityURL(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	tokens := o.redeem(o.code())
 	token, identity := tokens.token(), strings.TrimPrefix(tokens.text("id"), testURL)
@@ -34,6 +35,7 @@ func TestUserinfoAndIdentityURL(t *testing.T) {
 }
 
 func TestIntrospectAndRevoke(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	tokens := o.redeem(o.code(fields{"scope": "api refresh_token"}))
 	access, refresh := tokens.token(), tokens.text("refresh_token")
@@ -58,6 +60,7 @@ func TestIntrospectAndRevoke(t *testing.T) {
 }
 
 func TestAssetResource(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	token, stranger := o.accessToken(ada), o.accessToken(grace)
 	const serial = `a/b c'd\`
@@ -104,6 +107,7 @@ func TestAssetResource(t *testing.T) {
 }
 
 func TestCORSIsForTheAppsOrigins(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	for origin, want := range map[string]string{"https://app.acme.example": "https://app.acme.example", "https://elsewhere.example": ""} {
 		h := o.send(http.MethodOptions, pathToken, "", "Origin", origin).Header()

@@ -29,6 +29,7 @@ func (o *testOrg) addEvents(n int) {
 }
 
 func TestSubscribe(t *testing.T) {
+	t.Parallel()
 	o, ctx := newTestOrg(t), t.Context()
 	o.registerAs(ada, "one", "two")
 	all, resumed, fresh := must(o.Subscribe(ctx, ReplayAll)), must(o.Subscribe(ctx, 1)), must(o.Subscribe(ctx, ReplayNew))
@@ -62,6 +63,7 @@ func TestSubscribe(t *testing.T) {
 }
 
 func TestIdleSubscriberHoldsUpNobodyAndMissesNothing(t *testing.T) {
+	t.Parallel()
 	o, ctx := newTestOrg(t), t.Context()
 	idle := must(o.Subscribe(ctx, ReplayNew))
 	o.addEvents(2*eventBatch + 1)
@@ -72,6 +74,7 @@ func TestIdleSubscriberHoldsUpNobodyAndMissesNothing(t *testing.T) {
 }
 
 func TestExpiredEventsAreNeverSkippedSilently(t *testing.T) {
+	t.Parallel()
 	o, ctx := newTestOrg(t), t.Context()
 	late := must(o.Subscribe(ctx, ReplayNew))
 	o.registerAs(ada, "old")

@@ -40,6 +40,7 @@ func confirmation(key *rsa.PrivateKey, changes ...fields) fields {
 }
 
 func TestAssetTokenAndEvent(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, func(cfg *Config) {
 		cfg.Users[0].Permissions = []string{"Reboot", "Unlisted"}
 		cfg.Apps[0].AssetTokens = AssetTokens{
@@ -77,6 +78,7 @@ func TestAssetTokenAndEvent(t *testing.T) {
 }
 
 func TestAssetTokenWithoutActor(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, opaqueTokens)
 	claims := o.claims(o.post(pathToken, assetRequest(o.accessToken(ada), "")).token())
 	same(t, []any{claims["sub"], claims["did"], claims["aid"], claims["cnf"]}, []any{adaID, nil, nil, nil})
@@ -84,6 +86,7 @@ func TestAssetTokenWithoutActor(t *testing.T) {
 }
 
 func TestActorTokens(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	subject, bound := o.accessToken(ada), confirmation(deviceKey())
 	rs256 := func(claims fields, header ...fields) string {
@@ -139,6 +142,7 @@ func TestActorTokens(t *testing.T) {
 }
 
 func TestAssetSubjectTokens(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, func(cfg *Config) { cfg.Apps[1].Flows = []string{flowPassword} })
 	tokens, revoked := o.redeem(o.code()), o.accessToken(ada)
 	o.post(pathRevoke, fields{"token": revoked}).ok()
@@ -171,6 +175,7 @@ func TestAssetSubjectTokens(t *testing.T) {
 }
 
 func TestRegistrationOrder(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	subject := o.accessToken(ada)
 	first := o.link(subject, fields{"Name": "First", "SerialNumber": "S1", "AccountId": acme})
@@ -187,6 +192,7 @@ func TestRegistrationOrder(t *testing.T) {
 }
 
 func TestAssetsAndDevicesStayWithTheirUsers(t *testing.T) {
+	t.Parallel()
 	const ours, theirs = "003x00000000001", "003x00000000002"
 	o := newTestOrg(t, func(cfg *Config) {
 		cfg.Users[1].Accounts = []string{globex[:15]}
@@ -216,6 +222,7 @@ func TestAssetsAndDevicesStayWithTheirUsers(t *testing.T) {
 }
 
 func TestFiftyRegistrationsOfOneSerialMakeOneAsset(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	both, subject := []*testOrg{o, o.sibling()}, o.accessToken(ada)
 	passed := atOnce(t, func(i int) *reply {

@@ -17,6 +17,7 @@ func (o *testOrg) poll(started *reply, changes ...fields) *reply {
 }
 
 func TestDeviceFlow(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	started := o.startDevice()
 	same(t, []any{started.text("verification_uri"), started.json["interval"]}, []any{testURL + pathConnect, 5.0})
@@ -46,6 +47,7 @@ func TestDeviceFlow(t *testing.T) {
 }
 
 func TestUserCodeGuessesAreLimited(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	right := fields{"user_code": o.startDevice().text("user_code")}
 	b := o.browser().open(pathConnect).logIn(ada)
@@ -58,6 +60,7 @@ func TestUserCodeGuessesAreLimited(t *testing.T) {
 }
 
 func TestAnonymousCallersCannotFillTheStore(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	same(t, o.store.Update(t.Context(), func(tx *store.Tx) error {
 		until := o.now().Add(time.Minute)

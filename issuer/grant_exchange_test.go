@@ -40,6 +40,7 @@ func ofType(tokenType string) fields {
 }
 
 func TestExchangeRequests(t *testing.T) {
+	t.Parallel()
 	handlers := []TokenHandler{
 		{Name: "Echo", Default: true, Apps: []string{"app"}, TokenTypes: subjectTokenTypes, Validator: echo},
 		{Name: "Off", Enabled: new(false), TokenTypes: subjectTokenTypes, Validator: echo},
@@ -90,6 +91,7 @@ func TestExchangeRequests(t *testing.T) {
 }
 
 func TestExchangeCreatesUsers(t *testing.T) {
+	t.Parallel()
 	first := TokenHandler{Name: "First", Default: true, CreateUsers: true, TokenTypes: subjectTokenTypes, Validator: echo}
 	second := first
 	second.Name, second.Default = "Second", false
@@ -122,6 +124,7 @@ func startProvider(t *testing.T) (*testOrg, *httptest.Server) {
 }
 
 func TestJWTHandler(t *testing.T) {
+	t.Parallel()
 	provider, _ := startProvider(t)
 	handler := TokenHandler{Name: "H", Default: true, TokenTypes: []string{"jwt", "id_token"}, JWT: &JWTProvider{Issuer: provider.URL(), Audiences: []string{"app"}}}
 	o := newTestOrg(t, withHandlers(handler))
@@ -156,6 +159,7 @@ func TestJWTHandler(t *testing.T) {
 }
 
 func TestOpaqueTokenHandlers(t *testing.T) {
+	t.Parallel()
 	provider, server := startProvider(t)
 	o := newTestOrg(t, withHandlers(
 		TokenHandler{Name: "Introspect", Default: true, TokenTypes: []string{"access_token", "refresh_token"},

@@ -21,6 +21,7 @@ func (o *testOrg) guestToken() string {
 }
 
 func TestGuestFlow(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	o.startGuest(nil, "").is("invalid_request: Uvid-Hint is required")
 	o.startGuest(nil, "UVID "+strings.Replace(testUVID, "-4", "-1", 1)).is("invalid_request…version 4 UUID")
@@ -46,6 +47,7 @@ func TestGuestFlow(t *testing.T) {
 }
 
 func TestUVIDPassesIntoNamedUserFlows(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withEchoHandler)
 	guest, opaque := o.guestToken(), o.sibling(opaqueTokens)
 	for _, hint := range []string{"UVID " + testUVID, "JWT " + guest} {

@@ -31,6 +31,7 @@ func (o *testOrg) jwtBearer(assertion string, changes ...fields) *reply {
 }
 
 func TestJWTBearerAssertions(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	now, claims := o.now(), o.assertionClaims()
 	const invalid = "invalid_grant: invalid assertion…"
@@ -84,6 +85,7 @@ func TestJWTBearerAssertions(t *testing.T) {
 }
 
 func TestJWTBearerAppSettings(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withApp(func(a *App) {
 		a.ShortAssertions, a.ClientSecret, a.Flows = true, "", []string{flowJWTBearer}
 		a.Certificate = string(pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: must(x509.MarshalPKIXPublicKey(appKey().Public()))}))
@@ -97,6 +99,7 @@ func TestJWTBearerAppSettings(t *testing.T) {
 }
 
 func TestJWTBearerScopesComeFromApprovals(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, needsConsent)
 	const unapproved = "invalid_grant: user hasn't approved this consumer"
 	o.jwtBearer(o.assertion()).is(unapproved)
@@ -120,6 +123,7 @@ func TestJWTBearerScopesComeFromApprovals(t *testing.T) {
 }
 
 func TestTokenResponse(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	got := o.jwtBearer(o.assertion())
 	id := testURL + "/id/" + testOrgID + "/" + adaID

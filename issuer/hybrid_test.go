@@ -41,6 +41,7 @@ var hybridFlows = map[string]func(o *testOrg, scope string) fields{
 }
 
 func TestHybridSessionsEndWithTheirToken(t *testing.T) {
+	t.Parallel()
 	base := newTestOrg(t, withEchoHandler, withDomainScopes)
 	off := base.sibling(withApp(func(a *App) { a.Flows = []string{flowWebServer, flowUserAgent, flowRefresh, flowTokenExchange} }))
 	for name, logIn := range hybridFlows {
@@ -75,6 +76,7 @@ func TestHybridSessionsEndWithTheirToken(t *testing.T) {
 }
 
 func TestOnlyAWebTokenIsACookie(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	tokens := o.redeem(o.code())
 	same(t, o.opensHome(tokens.token()), true)
@@ -88,6 +90,7 @@ func TestOnlyAWebTokenIsACookie(t *testing.T) {
 }
 
 func TestSessionsFromTokensGrantNothing(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withCanvas)
 	got := hybridFlows["web server"](o, "web")
 	bridged := o.browser().open(pathFrontdoor + "?" + fields{"sid": got["access_token"]}.encode()).cookies[cookieSession]
@@ -103,6 +106,7 @@ func TestSessionsFromTokensGrantNothing(t *testing.T) {
 }
 
 func TestFrontdoor(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	token := o.accessToken(ada)
 	for retURL, want := range map[string]string{"": "/", "/setup/connect?a=b#c": "/setup/connect?a=b#c", "apex/Page": "/apex/Page"} {

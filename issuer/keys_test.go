@@ -20,6 +20,7 @@ func (o *testOrg) signingKey() string {
 }
 
 func TestKeyIsPublishedBeforeItSignsAndUntilItsLastTokenExpires(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	old := o.signingKey()
 	fresh, from, err := o.sibling().RotateKey(t.Context())
@@ -43,6 +44,7 @@ func TestKeyIsPublishedBeforeItSignsAndUntilItsLastTokenExpires(t *testing.T) {
 }
 
 func TestProcessesAgreeOnAScheduledRotation(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, func(cfg *Config) { cfg.Keys.RotateEvery = time.Hour })
 	both, old := []*testOrg{o, o.sibling()}, o.signingKey()
 	maintain := func() []string {

@@ -65,6 +65,7 @@ var samlFlows = map[string]struct {
 }
 
 func TestSAMLRulesHoldInEveryFlow(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withSAML)
 	for flow, f := range samlFlows {
 		signed := func(changes ...string) string { return signSAML(assertionXML(f.issuer, changes...)) }
@@ -132,6 +133,7 @@ func TestSAMLRulesHoldInEveryFlow(t *testing.T) {
 }
 
 func TestSAMLBearerFlow(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, needsConsent)
 	send := func(changes ...string) *reply {
 		return samlFlows[flowSAMLBearer].send(o, signSAML(assertionXML("app", changes...)))
@@ -152,6 +154,7 @@ func TestSAMLBearerFlow(t *testing.T) {
 }
 
 func TestSAMLAssertionFlow(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withSAML)
 	response := func(changes ...string) string { return responseXML(signSAML(assertionXML(testIdP, changes...))) }
 	got := o.signOn(response(pathToken, "?so=00Dx00000000001"))
@@ -182,6 +185,7 @@ func TestSAMLAssertionFlow(t *testing.T) {
 }
 
 func TestSAMLHandlerSettings(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withSAML, func(cfg *Config) {
 		h := &cfg.TokenHandlers[0]
 		h.UsernameClaim, h.CreateUsers, h.SAML.Recipients = "login", true, []string{"https://portal.example/acs"}

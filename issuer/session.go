@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"net/http"
+	"net/url"
 	"strings"
 	"time"
 
@@ -110,6 +111,12 @@ func (s *Issuer) requireSession(w http.ResponseWriter, r *http.Request, returnPa
 
 func (s *Issuer) showLogin(w http.ResponseWriter, r *http.Request, status int, page pages.Login) error {
 	page.Action = pathLogin
+	// The app's name comes from where the login leads, so that it outlasts a wrong password.
+	if u, err := url.Parse(page.Return); err == nil && u.Path == pathAuthorize {
+		if a := s.org.apps[u.Query().Get("client_id")]; a != nil {
+			page.App = a.Name
+		}
+	}
 	return s.render(w, r, status, page)
 }
 

@@ -10,6 +10,7 @@ import (
 )
 
 func TestFormsRefuseForgery(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, needsConsent)
 	for name, page := range map[string]func() *testBrowser{
 		"login":   func() *testBrowser { return o.browser().authorize() },
@@ -36,6 +37,7 @@ func TestFormsRefuseForgery(t *testing.T) {
 }
 
 func TestLoginSession(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	b := o.browser().open("/")
 	cookie := b.Result().Cookies()[0]
@@ -55,6 +57,7 @@ func TestLoginSession(t *testing.T) {
 }
 
 func TestPasswordGuessesAreLimited(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, func(cfg *Config) { cfg.ClientAddressHeader = "X-Forwarded-For" })
 	try := func(username, password, from string) *reply {
 		return o.grant("password", fields{"username": username, "password": password}, "X-Forwarded-For", from)
@@ -79,6 +82,7 @@ func TestPasswordGuessesAreLimited(t *testing.T) {
 }
 
 func TestHashingQueueSheds(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	for range cap(o.hashing.admitted) {
 		o.hashing.admitted <- struct{}{}

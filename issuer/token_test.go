@@ -18,6 +18,7 @@ import (
 )
 
 func TestAccessTokenHasTheCapturedForm(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, func(cfg *Config) {
 		cfg.Apps[0].Scopes, cfg.Apps[1].Audiences = []string{"api", "full", "custom"}, []string{testAudience}
 		cfg.Users[1].Consumer, cfg.Users[1].Roles = true, []string{"ps:0PSx00000000001", "role:Commerce Admin", "other:x"}
@@ -71,6 +72,7 @@ var opaqueTokens = withApp(func(a *App) {
 })
 
 func TestEveryFlowGivesBothFormats(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withEchoHandler)
 	opaque := o.sibling(opaqueTokens)
 	for flow, logIn := range userFlows {
@@ -84,6 +86,7 @@ func TestEveryFlowGivesBothFormats(t *testing.T) {
 }
 
 func TestFlowsAreOffUnlessListed(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withApp(func(a *App) { a.Flows = nil }))
 	for grantType, g := range grants {
 		if g.client != clientFromGrant {
@@ -101,6 +104,7 @@ func TestFlowsAreOffUnlessListed(t *testing.T) {
 }
 
 func TestClientAuthentication(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	basic := func(id, secret string) []string {
 		return []string{"Authorization", "Basic " + base64.StdEncoding.EncodeToString([]byte(id+":"+secret))}
@@ -120,6 +124,7 @@ func TestClientAuthentication(t *testing.T) {
 }
 
 func TestTokenRequestForms(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	good := appCredentials.with(fields{"grant_type": "client_credentials"})
 	var body bytes.Buffer
@@ -145,6 +150,7 @@ func TestTokenRequestForms(t *testing.T) {
 }
 
 func TestOddInputIsNeverOurFailure(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, withEchoHandler)
 	subject := o.accessToken(ada)
 	odd := rapid.OneOf(
@@ -175,6 +181,7 @@ func TestOddInputIsNeverOurFailure(t *testing.T) {
 }
 
 func TestStoreFailureIsNotARefusal(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t)
 	token := o.accessToken(ada)
 	same(t, o.store.Close(), nil)
@@ -184,6 +191,7 @@ func TestStoreFailureIsNotARefusal(t *testing.T) {
 }
 
 func TestSecretsAreNeitherStoredNorLogged(t *testing.T) {
+	t.Parallel()
 	o := newTestOrg(t, opaqueTokens, func(cfg *Config) { cfg.DataDir, cfg.DatabaseURL = t.TempDir(), "" })
 	b := o.browser().authorize().logIn(ada)
 	code, device := b.redirected().Get("code"), o.startDevice()

@@ -16,7 +16,7 @@ import (
 
 // The page's commands run in one shell, in order, on free ports.
 func TestCommandsInFlowsPage(t *testing.T) {
-	for _, program := range []string{"curl", "jq", "openssl", "xmlsec1"} {
+	for _, program := range []string{"curl", "jq", "openssl", "python3", "xmlsec1"} {
 		tool.Find(t, program)
 	}
 	page := string(must(os.ReadFile(filepath.Join(tool.Root(), "docs", "flows.md"))))
@@ -40,9 +40,11 @@ func TestCommandsInFlowsPage(t *testing.T) {
 	}
 
 	binary := tool.Tokengate(t)
-	for _, address := range []string{"127.0.0.1:8443", "127.0.0.1:8080"} {
-		script = strings.ReplaceAll(script, address, tool.FreeAddr(t))
+	var ports []string
+	for _, port := range []string{"8443", "8080", "9000"} {
+		ports = append(ports, port, strings.TrimPrefix(tool.FreeAddr(t), "127.0.0.1:"))
 	}
+	script = strings.NewReplacer(ports...).Replace(script)
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	defer cancel()
 	shell := exec.CommandContext(ctx, tool.Find(t, "bash"), "-c", script)

@@ -39,6 +39,9 @@ func hashSource(text string) string {
 var scopeDescriptions = map[string]string{
 	"api":            "Read and change your data",
 	"web":            "Open web pages as you",
+	"lightning":      "Open Lightning pages as you",
+	"visualforce":    "Open Visualforce pages as you",
+	"content":        "Open your files",
 	"full":           "Do everything that you can do",
 	"openid":         "Know who you are",
 	"id":             "See your name and email address",

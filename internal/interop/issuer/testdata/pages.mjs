@@ -23,6 +23,7 @@ await page.goto(authorize());
 await look(page, "Log in", "login");
 await logIn(page, "wrong");
 await page.getByRole("alert").getByText("do not match").waitFor();
+await page.getByText("to continue to Fleet App").waitFor();
 await look(page, "Log in", "login-refused");
 await type(page, "password", org.password, "Enter");
 await look(page, "Allow access?", "consent");
