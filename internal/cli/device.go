@@ -4,9 +4,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
-	"io"
 	"net/http"
-	"os"
 
 	"github.com/spf13/cobra"
 )
@@ -43,7 +41,7 @@ func (o *deviceOptions) transport() (*http.Transport, error) {
 	t := http.DefaultTransport.(*http.Transport).Clone()
 	t.TLSClientConfig = &tls.Config{MinVersion: tls.VersionTLS12}
 	if o.caFile != "" {
-		certs, err := readDeviceInput(o.caFile, nil, maxDeviceFile)
+		certs, err := readInput(o.caFile, nil, maxDeviceFile)
 		if err != nil {
 			return nil, err
 		}
@@ -53,21 +51,4 @@ func (o *deviceOptions) transport() (*http.Transport, error) {
 		}
 	}
 	return t, nil
-}
-
-// readDeviceInput reads a file, or stdin, where one is given, for "-".
-func readDeviceInput(path string, stdin io.Reader, limit int64) ([]byte, error) {
-	if path != "-" || stdin == nil {
-		f, err := os.Open(path)
-		if err != nil {
-			return nil, err
-		}
-		defer f.Close()
-		stdin = f
-	}
-	data, err := io.ReadAll(io.LimitReader(stdin, limit+1))
-	if int64(len(data)) > limit {
-		return nil, fmt.Errorf("%s is larger than %d MiB", path, limit>>20)
-	}
-	return data, err
 }

@@ -39,7 +39,7 @@ type deviceFile struct {
 }
 
 func loadDeviceFile(path string, warnings io.Writer) (*deviceFile, error) {
-	data, err := readDeviceInput(path, nil, maxDeviceFile)
+	data, err := readInput(path, nil, maxDeviceFile)
 	if err != nil {
 		return nil, err
 	}

@@ -11,8 +11,6 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"example.com/tokengate/issuer/device"
 )
@@ -166,10 +164,10 @@ func (r *deviceRegister) deviceFile(cmd *cobra.Command) (*deviceFile, error) {
 func (r *deviceRegister) login(cmd *cobra.Command, org device.Org) (string, error) {
 	switch {
 	case r.tokenFile != "":
-		text, err := readDeviceText(cmd, r.tokenFile)
-		return bareAccessToken(string(text)), err
+		text, err := readText(cmd, r.tokenFile)
+		return barePaste(string(text)), err
 	case r.appKey != "":
-		text, err := readDeviceText(cmd, r.appKey)
+		text, err := readText(cmd, r.appKey)
 		if err != nil {
 			return "", err
 		}
@@ -183,24 +181,5 @@ func (r *deviceRegister) login(cmd *cobra.Command, org device.Org) (string, erro
 			fmt.Fprintf(cmd.ErrOrStderr(), "Open %s and enter the code %s\n", page, code)
 		})
 	}
-	return bareAccessToken(os.Getenv(accessTokenVariable)), nil
-}
-
-// readDeviceText honours a byte-order mark: PowerShell's > writes UTF-16.
-func readDeviceText(cmd *cobra.Command, path string) ([]byte, error) {
-	data, err := readDeviceInput(path, cmd.InOrStdin(), maxDeviceFile)
-	if err != nil {
-		return nil, err
-	}
-	data, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), data)
-	return data, err
-}
-
-// bareAccessToken takes a token as people paste it.
-func bareAccessToken(text string) string {
-	words := strings.Fields(strings.Trim(strings.TrimSpace(text), `"'`))
-	if len(words) > 1 && strings.EqualFold(words[0], "Bearer") {
-		words = words[1:]
-	}
-	return strings.Join(words, "")
+	return barePaste(os.Getenv(accessTokenVariable)), nil
 }

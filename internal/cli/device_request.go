@@ -102,7 +102,7 @@ func (r *deviceRequest) requests(cmd *cobra.Command, urls []string) (requests []
 		header.Add(name, strings.TrimSpace(value))
 	}
 	if path, ok := strings.CutPrefix(r.data, "@"); ok {
-		if body, err = readDeviceInput(path, cmd.InOrStdin(), maxDeviceBody); err != nil {
+		if body, err = readInput(path, cmd.InOrStdin(), maxDeviceBody); err != nil {
 			return nil, err
 		}
 	}
@@ -152,7 +152,7 @@ func (r *deviceRequest) client(cmd *cobra.Command, target *url.URL) (*http.Clien
 		if target.Scheme != "https" {
 			return nil, usageError("--cert needs an https URL")
 		}
-		chain, err := readDeviceText(cmd, r.certFile)
+		chain, err := readText(cmd, r.certFile)
 		if err != nil {
 			return nil, err
 		}

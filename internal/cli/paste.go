@@ -1,6 +1,9 @@
 package cli
 
 import (
+	"fmt"
+	"io"
+	"os"
 	"strconv"
 	"strings"
 	"unicode"
@@ -10,11 +13,28 @@ import (
 	"golang.org/x/text/transform"
 )
 
+// readInput reads a file, or stdin, where one is given, for "-".
+func readInput(path string, stdin io.Reader, limit int64) ([]byte, error) {
+	if path != "-" || stdin == nil {
+		f, err := os.Open(path)
+		if err != nil {
+			return nil, err
+		}
+		defer f.Close()
+		stdin = f
+	}
+	data, err := io.ReadAll(io.LimitReader(stdin, limit+1))
+	if int64(len(data)) > limit {
+		return nil, fmt.Errorf("%s is larger than %d MiB", path, limit>>20)
+	}
+	return data, err
+}
+
 func readText(cmd *cobra.Command, path string) ([]byte, error) { return readTextUpTo(cmd, path, 1<<20) }
 
 // readTextUpTo honours a byte-order mark: PowerShell's > writes UTF-16.
 func readTextUpTo(cmd *cobra.Command, path string, limit int64) ([]byte, error) {
-	data, err := readDeviceInput(path, cmd.InOrStdin(), limit)
+	data, err := readInput(path, cmd.InOrStdin(), limit)
 	if err != nil {
 		return nil, err
 	}
