@@ -77,7 +77,7 @@ spec:
             - {name: LISTEN, value: "127.0.0.1:9000"}
           lifecycle:
             preStop:
-              sleep: {seconds: 15}        # to outlast Tokengate's last requests
+              sleep: {seconds: 30}        # to outlast Tokengate's last requests
       volumes:
         - {name: config, configMap: {name: telemetry}}
         - {name: keys, emptyDir: {sizeLimit: 16Mi}}
