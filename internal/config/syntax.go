@@ -33,7 +33,7 @@ func parseSyntax(text string, linesBefore int, r *report) (body ast.Node) {
 			r.add(0, "", "not valid YAML")
 		}
 	}()
-	tokens := lexer.Tokenize(text)
+	tokens := tokenize(text)
 	for _, tk := range tokens {
 		tk.Position.Line += linesBefore
 	}
@@ -57,6 +57,37 @@ func parseSyntax(text string, linesBefore int, r *report) (body ast.Node) {
 		return nil
 	}
 	return file.Docs[0].Body
+}
+
+// tokenize works around the lexer, which between braces ends a key at any
+// colon, and so misreads {roles: [role:Support]} and URLs with ports. In YAML
+// only a colon that ends a word, or follows a quoted key, does that. The others
+// are hidden from the lexer behind a Unicode noncharacter.
+func tokenize(text string) token.Tokens {
+	const hidden = "\uFDD0"
+	if strings.Contains(text, hidden) {
+		return lexer.Tokenize(text)
+	}
+	var b strings.Builder
+	for i := range len(text) {
+		if text[i] == ':' && i+1 < len(text) && !strings.ContainsRune(" \t\r\n,[]{}", rune(text[i+1])) && !endsInQuote(text[:i]) {
+			b.WriteString(hidden)
+		} else {
+			b.WriteByte(text[i])
+		}
+	}
+	tokens := lexer.Tokenize(b.String())
+	for _, tk := range tokens {
+		if strings.Contains(tk.Origin, hidden) {
+			tk.Value, tk.Origin = strings.ReplaceAll(tk.Value, hidden, ":"), strings.ReplaceAll(tk.Origin, hidden, ":")
+		}
+	}
+	return tokens
+}
+
+func endsInQuote(text string) bool {
+	text = strings.TrimRight(text, " \t\r\n")
+	return strings.HasSuffix(text, `"`) || strings.HasSuffix(text, "'")
 }
 
 func countMarks(text string) (n int) {

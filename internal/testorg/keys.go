@@ -11,6 +11,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/base64"
+	"encoding/pem"
 	"math/big"
 	"net"
 	"sync"
@@ -88,6 +89,12 @@ func Certificate(key crypto.Signer) tls.Certificate {
 	template.Subject.CommonName = rand.Text()
 	der := must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))
 	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: must(x509.ParseCertificate(der))}
+}
+
+// PEM returns a certificate and its key as files hold them.
+func PEM(cert tls.Certificate) (certificate, key string) {
+	return string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Leaf.Raw})),
+		string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(cert.PrivateKey))}))
 }
 
 func encode(b []byte) string { return base64.RawURLEncoding.EncodeToString(b) }

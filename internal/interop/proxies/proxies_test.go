@@ -5,7 +5,6 @@ package proxies
 import (
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/pem"
 	"io"
 	"net"
 	"net/http"
@@ -155,9 +154,9 @@ func TestShippedFilesFailClosedAndDropOverrides(t *testing.T) {
 func TestCertificateBoundTokensThroughEnvoy(t *testing.T) {
 	org, v := validator(t)
 	dir, server, key := t.TempDir(), testorg.Certificate(testorg.EC()), testorg.EC()
-	der, _ := x509.MarshalPKCS8PrivateKey(server.PrivateKey)
-	write(t, dir, "server.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Leaf.Raw})))
-	write(t, dir, "server-key.pem", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})))
+	certPEM, keyPEM := testorg.PEM(server)
+	write(t, dir, "server.pem", certPEM)
+	write(t, dir, "server-key.pem", keyPEM)
 	url := "https://" + launch(t, dir, "envoy/envoy.yaml", v, echoHeaders(t), "#~", "")
 	roots := x509.NewCertPool()
 	roots.AddCert(server.Leaf)

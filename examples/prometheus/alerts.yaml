@@ -1,0 +1,47 @@
+# Prometheus alert rules for Tokengate. docs/operations.md describes each metric.
+groups:
+  - name: tokengate
+    rules:
+      - alert: TokengateRefusesForItsOwnFaults
+        expr: sum by (reason) (rate(tokengate_decisions_total{reason=~".+_unavailable|overloaded"}[5m])) > 0
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "Good requests are getting {{ $labels.reason }}"}
+      - alert: TokengateHasNoKeys
+        expr: tokengate_keys_usable == 0
+        for: 2m
+        labels: {severity: page}
+        annotations: {summary: "No usable keys from {{ $labels.issuer }}"}
+      - alert: TokengateKeysAreAgeing
+        expr: tokengate_keys_age_seconds > 3600
+        labels: {severity: ticket}
+        annotations: {summary: "The keys of {{ $labels.issuer }} stop serving at keys.max_stale"}
+      - alert: TokengateCannotReachRedis
+        expr: tokengate_store_up == 0 or rate(tokengate_store_errors_total[5m]) > 0
+        for: 2m
+        labels: {severity: page}
+        annotations: {summary: "Proofs cannot be recorded, or new revocations do not arrive"}
+      - alert: TokengateRedisLostRevocations
+        expr: tokengate_revocations_lost > 0
+        labels: {severity: page}
+        annotations: {summary: Revoke these again before any replica restarts}
+      - alert: TokengateRunsOnOldFiles
+        expr: tokengate_config_broken + tokengate_revocations_file_broken + tokengate_tls_broken > 0
+        for: 5m
+        labels: {severity: ticket}
+        annotations: {summary: "A changed file was refused; the log says why"}
+      - alert: TokengateReplayStoreIsFilling
+        expr: tokengate_replay_records > 800000 # four fifths of the default proof.capacity
+        for: 5m
+        labels: {severity: ticket}
+        annotations: {summary: "Raise proof.capacity, or add replicas"}
+      - alert: TokengateSeesStolenTokens
+        expr: sum(rate(tokengate_decisions_total{reason=~"proof_key_mismatch|proof_replayed|signature_invalid"}[5m])) > 1
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: "Forged, stolen or replayed credentials keep arriving"}
+      - alert: TokengateIsSlow
+        expr: histogram_quantile(0.99, sum by (le) (rate(tokengate_decision_seconds_bucket[5m]))) > 0.05
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: One decision in a hundred takes over 50 ms}
