@@ -67,10 +67,15 @@ func Python(t testing.TB) string {
 	return path
 }
 
+var building sync.Mutex
+
 // Tokengate builds the binary from this checkout and returns its path.
 func Tokengate(t testing.TB) string {
 	t.Helper()
-	path := filepath.Join(t.TempDir(), "tokengate")
+	// In one place, since go build then links it only if it has changed.
+	path := filepath.Join(Root(), ".tools", "interop", "tokengate")
+	building.Lock()
+	defer building.Unlock()
 	build := exec.Command("go", "build", "-o", path, ".")
 	build.Dir = Root()
 	Output(t, build)
