@@ -24,8 +24,10 @@ interop: tools
 $(linter):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-lint: $(linter)
+lint: $(linter) tools
 	for module in $(modules); do (cd $$module && go mod tidy -diff && $(linter) run ./...) || exit 1; done
+	.tools/venv/bin/mypy --strict --cache-dir .tools/mypy examples/device-python
+	cd internal/interop && npx --no -- tsc
 
 fuzz:
 	for file in $$(git grep -l '^func Fuzz' -- '*_test.go'); do \
@@ -38,7 +40,7 @@ bench: tools
 	cd internal/bench && go run . $(ARGS)
 
 soak: tools
-	cd internal/interop && TOKENGATE_SOAK=1 go test -count=1 -run Soak -timeout 40m -v ./fleet
+	cd internal/interop && TOKENGATE_SOAK=1 go test -count=1 -parallel 3 -run Soak -timeout 40m -v ./fleet
 
 dist:
 	bash packaging/dist.sh
