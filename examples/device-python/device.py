@@ -39,7 +39,10 @@ class Device:
             key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
             pem, pkcs8 = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
             write_private(KEY_FILE, key.private_bytes(pem, pkcs8, serialization.NoEncryption()))
-        self.key = serialization.load_pem_private_key(KEY_FILE.read_bytes(), password=None)
+        stored = serialization.load_pem_private_key(KEY_FILE.read_bytes(), password=None)
+        if not isinstance(stored, rsa.RSAPrivateKey):
+            sys.exit(f"{KEY_FILE} holds no RSA key")
+        self.key: rsa.RSAPrivateKey = stored
         jwk = jwt.algorithms.RSAAlgorithm.to_jwk(self.key.public_key(), as_dict=True)
         self.jwk: dict[str, str] = {name: jwk[name] for name in ("kty", "n", "e")}
         self.nonce: str | None = None

@@ -10,9 +10,9 @@ import { byId, setUpTabs, showDecision, showTokens } from "./view.js";
 const otherAsset = "02ix00000000BOBAA2";
 /** A proof that is older than this might be refused for its age, not as a replay. */
 const replayWithinMs = 30_000;
-const buttons = [...document.querySelectorAll("[data-attempt]")];
+const buttons = [...document.querySelectorAll("button")].filter((button) => button.dataset.attempt);
 
-/** @type {(Setting & {key: Key, token: string, asset: string}) | undefined} */
+/** @type {Setting & {key: Key, token: string, asset: string}} set before any attempt is enabled */
 let device;
 /** @type {{request: Sent, at: number} | undefined} */
 let lastAccepted;
@@ -86,8 +86,10 @@ async function send(request) {
 const attempts = {
   honest: ["The asset token, with a fresh proof by the key that it names.", () => signed()],
   replay: ["A request that was accepted, sent again byte for byte.", async () => {
-    if (!lastAccepted || Date.now() - lastAccepted.at > replayWithinMs) await send(await signed());
-    return lastAccepted.request;
+    if (lastAccepted && Date.now() - lastAccepted.at < replayWithinMs) return lastAccepted.request;
+    const original = await signed();
+    await send(original);
+    return original;
   }],
   bare: ["A thief copied the asset token, and sends it as a bearer token.", async () => ({ ...(await signed()), proof: undefined })],
   thief: ["A thief copied the asset token, and signs the proof with their own key.", async () => signed({ key: (thief ??= await Key.make()) })],
@@ -108,7 +110,7 @@ const attempts = {
  * @returns {Promise<void>}
  */
 async function attempt(pressed) {
-  const [story, make] = attempts[pressed.dataset.attempt];
+  const [story, make] = attempts[String(pressed.dataset.attempt)];
   const request = await make();
   showDecision(await send(request), story);
   showTokens({ asset: request.token, proof: request.proof });
@@ -134,8 +136,8 @@ function enqueue(work) {
 
 byId("register").addEventListener("submit", (event) => {
   event.preventDefault();
-  const form = new FormData(event.target);
-  enqueue(() => register(form.get("name"), form.get("serial")));
+  const form = new FormData(document.forms[0]);
+  enqueue(() => register(String(form.get("name")), String(form.get("serial"))));
 });
 for (const button of buttons) button.addEventListener("click", () => enqueue(() => attempt(button)));
 setUpTabs();

@@ -8,6 +8,7 @@ import { decode } from "./device.js";
 
 const longestValue = 44;
 const timeClaims = new Set(["exp", "nbf", "iat"]);
+/** @type {Record<string, string>} */
 const captions = {
   access: "The user's token. It is needed once, to register the device.",
   actor: "The device describes itself and its public key, and signs that.",
@@ -24,7 +25,7 @@ let selected = "asset";
  * @param {string} id
  * @returns {HTMLElement}
  */
-export const byId = (id) => document.getElementById(id);
+export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 
 /**
  * @param {string} tag
@@ -128,6 +129,7 @@ function stepRow({ check, passed, expected, actual, fix }) {
     const found = actual || expected || "";
     return element("li", "", name, Object.assign(element("code", "", found), { title: found }));
   }
+  /** @type {[string, HTMLElement | string | undefined][]} */
   const facts = [["Expected", expected && element("code", "", expected)], ["Found", actual && element("code", "", actual)], ["Fix", fix]];
   const list = facts.flatMap(([term, fact]) => (fact ? [element("dt", "", term), element("dd", "", fact)] : []));
   return element("li", "failed", name, element("dl", "", ...list));
@@ -139,7 +141,7 @@ function stepRow({ check, passed, expected, actual, fix }) {
  * @returns {void}
  */
 export function showDecision(decision, story) {
-  const accepted = decision?.status < 300;
+  const accepted = decision !== null && decision.status < 300;
   byId("verdict").className = decision ? `verdict ${accepted ? "accepted" : "refused"}` : "verdict";
   byId("outcome").textContent = decision ? `${accepted ? "Accepted" : "Refused"} · ${decision.status}` : "No request yet";
   byId("reason").textContent = decision?.reason ?? "";
