@@ -96,17 +96,22 @@ func readMessages(r *http.Request) (messages []message, ok bool) {
 		body = fmt.Appendf(nil, "[%s]", body)
 	}
 	ok = err == nil && json.Unmarshal(body, &messages) == nil && len(messages) > 0 && len(messages) <= maxMessages
+	connects := 0 // each may be answered with a whole batch of events
 	for _, m := range messages {
 		ok = ok && len(m.ID) <= maxMessageID
+		if m.Channel == channelConnect {
+			connects++
+		}
 	}
-	return messages, ok
+	return messages, ok && connects <= 1
 }
 
 // serveCometD is Bayeux 1.0 over long polling, with Salesforce's replay extension.
 func (s *Issuer) serveCometD(w http.ResponseWriter, r *http.Request) {
 	messages, ok := readMessages(r)
 	if !ok {
-		http.Error(w, fmt.Sprintf("The body must be 1 to %d Bayeux messages in JSON, with IDs of at most %d bytes.", maxMessages, maxMessageID), http.StatusBadRequest)
+		const text = "The body must be 1 to %d Bayeux messages in JSON, with IDs of at most %d bytes and at most one connect."
+		http.Error(w, fmt.Sprintf(text, maxMessages, maxMessageID), http.StatusBadRequest)
 		return
 	}
 	status := http.StatusOK

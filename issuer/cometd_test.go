@@ -2,6 +2,7 @@ package issuer
 
 import (
 	"encoding/json"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -179,4 +180,17 @@ func TestCometDLimits(t *testing.T) {
 	}), nil)
 	same(t, s.say(channelHandshake)[0]["successful"], true)
 	o.send("POST", cometdPath, `{"channel":"/meta/handshake"}`, "Authorization", "OAuth "+s.token).status(429, "too many")
+}
+
+func TestOneRequestGetsOneBatchOfEvents(t *testing.T) {
+	t.Parallel()
+	o := newTestOrg(t)
+	o.registerAs(ada, "d1")
+	s := o.stream(ada, ReplayAll)
+	connect := fields{"channel": channelConnect, "clientId": s.clientID, "id": "1"}
+	send := func(n int) *reply {
+		return o.send("POST", cometdPath, string(must(json.Marshal(slices.Repeat([]fields{connect}, n)))), "Authorization", "OAuth "+s.token)
+	}
+	send(2).status(400, "at most one connect")
+	send(1).status(200, `"DeviceId":"d1"`)
 }

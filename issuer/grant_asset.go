@@ -42,6 +42,8 @@ func (s *Issuer) assetGrant(req *tokenRequest) (*authorization, error) {
 		return nil, err
 	case subject.user == nil:
 		return nil, invalidGrant("a guest token cannot register a device")
+	case !subject.hasScope(scopeAPI): // registering reads and creates assets, as the REST API does
+		return nil, invalidGrant("subject_token has neither the api nor the full scope")
 	case subject.Thumbprint != "" && subject.Thumbprint != req.proof.thumbprint:
 		return nil, errProof.because("subject_token is bound to a key, so the request needs a proof by that key")
 	}

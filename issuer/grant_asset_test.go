@@ -234,3 +234,16 @@ func TestFiftyRegistrationsOfOneSerialMakeOneAsset(t *testing.T) {
 		same(t, o.claims(r.token())["aid"], any(want))
 	}
 }
+
+func TestRegistrationNeedsTheAPIScope(t *testing.T) {
+	t.Parallel()
+	o := newTestOrg(t, withApp(func(a *App) { a.Scopes = []string{"api", "full", "openid", "web"} }))
+	device := fields{"did": "d1", "Asset": fields{"Name": "Pump", "AccountId": acme}}
+	for _, scope := range []string{"id", "openid web"} {
+		o.registerDevice(o.accessToken(grace, fields{"scope": scope}), device).is("invalid_grant…neither the api nor the full scope")
+	}
+	same(t, len(o.events()), 0)
+	for _, scope := range []string{"api", "full"} {
+		o.registerDevice(o.accessToken(ada, fields{"scope": scope}), device).ok()
+	}
+}

@@ -2,6 +2,7 @@ package issuer
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -20,6 +21,9 @@ const (
 	shortAssertion = 5 * time.Minute
 	// clockSkew is how far ahead of ours a client's clock may be.
 	clockSkew = 30 * time.Second
+	// replayMargin keeps an assertion's ID past its expiry, to cover a slow
+	// request and another process's slower clock.
+	replayMargin = 2 * time.Minute
 )
 
 // jwtBearerGrant is RFC 7523 §2.1 as Salesforce has it: the scopes come from
@@ -65,9 +69,9 @@ func (s *Issuer) jwtBearerGrant(req *tokenRequest) (*authorization, error) {
 	if auth.scopes, err = s.standingScopes(req.ctx, a, auth.user); err != nil {
 		return nil, err
 	}
-	if id := assertion.text("jti"); id != "" {
+	if id := assertion.claims["jti"]; id != nil && id != "" {
 		auth.commit = func(tx *store.Tx) error {
-			err := tx.Add(kindAssertionID, a.ClientID+"\n"+id, nil, expires)
+			err := tx.Add(kindAssertionID, a.ClientID+"\n"+fmt.Sprint(id), nil, expires.Add(replayMargin))
 			if errors.Is(err, store.ErrExists) {
 				return errAssertion.because("its jti has been used before")
 			}

@@ -157,3 +157,35 @@ func TestTokenResponse(t *testing.T) {
 	o.jwtBearer("x", fields{"format": "xml"}).status(400, "<error>invalid_grant</error>")
 	o.jwtBearer(o.assertion(), fields{"format": "yaml"}).is("invalid_request: format must be")
 }
+
+func TestRevokingANarrowerTokenWithdrawsItsApproval(t *testing.T) {
+	t.Parallel()
+	for _, scope := range []string{"api refresh_token", "api web offline_access", "api web refresh_token id"} {
+		o := newTestOrg(t, needsConsent)
+		o.code(fields{"scope": "api web refresh_token"})
+		refreshToken := o.redeem(o.code(fields{"scope": scope})).text("refresh_token")
+		o.jwtBearer(o.assertion()).ok()
+		o.post(pathRevoke, fields{"token": refreshToken}).ok()
+		o.jwtBearer(o.assertion()).is("invalid_grant: user hasn't approved")
+	}
+}
+
+func TestAssertionIDsOutlastASlowerClock(t *testing.T) {
+	t.Parallel()
+	o := newTestOrg(t)
+	slower := o.sibling(func(cfg *Config) { cfg.Now = func() time.Time { return o.now().Add(-clockSkew) } })
+	assertion := o.assertion(fields{"jti": "once", "exp": o.now().Unix() + 60})
+	o.jwtBearer(assertion).ok()
+	o.advance(time.Minute)
+	same(t, o.maintain(t.Context()), nil)
+	slower.jwtBearer(assertion).is("invalid_grant…used before")
+}
+
+func TestAssertionIDOfAnyTypeWorksOnce(t *testing.T) {
+	t.Parallel()
+	o := newTestOrg(t)
+	o.jwtBearer(o.assertion(fields{"jti": 8})).ok()
+	assertion := o.assertion(fields{"jti": 7})
+	o.jwtBearer(assertion).ok()
+	o.jwtBearer(assertion).is("invalid_grant…used before")
+}

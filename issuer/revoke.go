@@ -25,8 +25,10 @@ func (s *Issuer) serveRevoke(w http.ResponseWriter, r *http.Request) error {
 		if !t.Refresh {
 			return tx.RevokeToken(t.Hash)
 		}
-		// The approval goes too, or the JWT bearer flow would carry on from it.
-		return errors.Join(tx.RevokeFamily(t.Family), tx.WithdrawApproval(t.UserID, t.ClientID, t.Scopes))
+		if err := tx.RevokeFamily(t.Family); err != nil {
+			return err
+		}
+		return withdrawApprovals(tx, t)
 	})
 	if err != nil {
 		return err
@@ -34,4 +36,16 @@ func (s *Issuer) serveRevoke(w http.ResponseWriter, r *http.Request) error {
 	s.log.Info("revoked a token", "refresh", t.Refresh, "client_id", t.ClientID, "user_id", t.UserID)
 	w.WriteHeader(http.StatusOK)
 	return nil
+}
+
+// withdrawApprovals forgets each approval that could have led to a refresh token,
+// wider ones too, or the JWT bearer flow would carry on from it.
+func withdrawApprovals(tx *store.Tx, t store.Token) error {
+	approvals, err := tx.Approvals(t.UserID, t.ClientID)
+	for _, scopes := range approvals {
+		if err == nil && coversAll(scopes, t.Scopes) {
+			err = tx.WithdrawApproval(t.UserID, t.ClientID, scopes)
+		}
+	}
+	return err
 }

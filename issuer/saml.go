@@ -6,7 +6,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"strings"
-	"time"
 
 	"example.com/tokengate/issuer/internal/saml"
 	"example.com/tokengate/issuer/internal/store"
@@ -45,8 +44,7 @@ func (s *Issuer) verifySAML(doc *saml.Document, key *rsa.PublicKey, cert *x509.C
 
 // spendSAML lets an assertion work once, across all the flows that take one.
 func spendSAML(tx *store.Tx, a *saml.Assertion, refused *oauthError) error {
-	// The margin covers a slow request, and another process's slower clock.
-	err := tx.Add(kindSAMLID, a.Issuer+"\n"+a.ID, nil, a.Expires.Add(2*time.Minute))
+	err := tx.Add(kindSAMLID, a.Issuer+"\n"+a.ID, nil, a.Expires.Add(replayMargin))
 	return orRefusal(err, store.ErrExists, refused.because("it has been used before"))
 }
 

@@ -213,3 +213,44 @@ func FuzzSAML(f *testing.F) {
 		}
 	})
 }
+
+// Canonicalization repeats a declaration on each element that uses it, before any signature is checked.
+func TestSAMLNamespacesCannotBeAmplified(t *testing.T) {
+	t.Parallel()
+	o, bearer := newTestOrg(t), samlFlows[flowSAMLBearer]
+	for _, declaration := range []string{"xmlns:x", "xmlns"} {
+		bloated := `<ds:SignedInfo ` + declaration + `='` + strings.Repeat(`"`, 50000) + `'>` + strings.Repeat("<x:a/>", 900)
+		bearer.send(o, strings.Replace(signSAML(assertionXML("app")), "<ds:SignedInfo>", bloated, 1)).is("invalid_grant…namespace longer than")
+	}
+	bearer.send(o, signSAML(assertionXML("app", "</Subject>", "</Subject><Signature/><Signature/>"))).is("invalid_grant…more than 2 signatures")
+	bearer.send(o, signSAML(assertionXML("app", "<Subject>", `<Subject xmlns:x="`+strings.Repeat("u", 256)+`">`))).ok()
+}
+
+// Unused declarations are not signed, and encoding/xml would read xmlns:ID as ID.
+func TestSAMLDeclarationsAreNotAttributes(t *testing.T) {
+	t.Parallel()
+	o, bearer := newTestOrg(t), samlFlows[flowSAMLBearer]
+	good := signSAML(assertionXML("app"))
+	bearer.send(o, good).ok()
+	bearer.send(o, strings.Replace(good, `Version="2.0"`, `Version="2.0" xmlns:ID="_new"`, 1)).is("invalid_grant")
+	expired := signSAML(assertionXML("app", "08:05:00Z", "07:00:00Z"))
+	bearer.send(o, strings.Replace(expired, `07:00:00Z"`, `07:00:00Z" xmlns:NotOnOrAfter="2030-01-01T00:00:00Z"`, 1)).is("invalid_grant…has expired")
+}
+
+func TestDamagedSAMLSignaturesAreRefused(t *testing.T) {
+	t.Parallel()
+	o, good := newTestOrg(t), etree.NewDocument()
+	must(0, good.ReadFromString(signSAML(assertionXML("app"))))
+	for _, damage := range []func(*etree.Element){
+		func(el *etree.Element) { el.Parent().RemoveChild(el) },
+		func(el *etree.Element) { el.Parent().AddChild(el.Copy()) },
+		func(el *etree.Element) { el.Attr, el.Child = nil, nil },
+		func(el *etree.Element) { el.Space = "undeclared" },
+	} {
+		for i := range good.FindElements("//ds:SignedInfo//*") {
+			doc := good.Copy()
+			damage(doc.FindElements("//ds:SignedInfo//*")[i])
+			samlFlows[flowSAMLBearer].send(o, must(doc.WriteToString())).is("invalid_grant")
+		}
+	}
+}

@@ -29,6 +29,10 @@ const (
 	// maxNodes counts elements and attributes. Canonicalization, which precedes
 	// the signature check, costs their product.
 	maxNodes = 1000
+	// It also copies a namespace to each element that uses it, and all of them
+	// into each signature. A response and its assertion may have one each.
+	maxNamespace  = 256
+	maxSignatures = 2
 )
 
 // The library would take SHA-1 too.
@@ -72,15 +76,24 @@ func Parse(text []byte) (*Document, error) {
 }
 
 type survey struct {
-	nodes      int
-	assertions []*etree.Element
+	nodes, signatures int
+	assertions        []*etree.Element
 }
 
 func (s *survey) walk(el *etree.Element) error {
 	if s.nodes += 1 + len(el.Attr); s.nodes > maxNodes {
 		return fmt.Errorf("it has more than %d elements and attributes", maxNodes)
 	}
+	for _, a := range el.Attr {
+		if (a.Space == "xmlns" || a.Key == "xmlns") && len(a.Value) > maxNamespace {
+			return fmt.Errorf("it has a namespace longer than %d bytes", maxNamespace)
+		}
+	}
 	switch el.Tag {
+	case dsig.SignatureTag:
+		if s.signatures++; s.signatures > maxSignatures {
+			return fmt.Errorf("it has more than %d signatures", maxSignatures)
+		}
 	case "Assertion":
 		s.assertions = append(s.assertions, el)
 	case "EncryptedAssertion":
