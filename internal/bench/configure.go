@@ -24,6 +24,10 @@ var configs = template.Must(template.New("").Funcs(template.FuncMap{
 // program returns the path of a subject's binary.
 func (b *bench) program(subject string) string {
 	switch subject {
+	case ours:
+		if b.binary != "" {
+			return b.binary
+		}
 	case "haproxy":
 		if _, err := os.Stat("/usr/sbin/haproxy"); err == nil { // which is not on every user's PATH
 			return "/usr/sbin/haproxy"

@@ -62,7 +62,7 @@ type bench struct {
 	rounds                            int
 	duration                          time.Duration
 	profiles, writePGO, comparePGO    string
-	render, docs                      string
+	render, docs, binary              string
 
 	// root is the checkout, cache is kept between runs, and scratch is not.
 	root, cache, scratch string
@@ -83,6 +83,7 @@ func main() {
 	flag.StringVar(&b.comparePGO, "compare-pgo", "", "build tokengate without PGO, and tokengate-pgo with this `profile`")
 	flag.StringVar(&b.docs, "docs", "", "rewrite performance.md and its chart in this `directory` (default: docs, after a run with no flags)")
 	flag.StringVar(&b.render, "render", "", "measure nothing, and report the results in this `file`")
+	flag.StringVar(&b.binary, "binary", "", "measure this tokengate `file`, and build none")
 	serve := flag.String("serve", "", "run one of the harness's own servers, from this `file`")
 	flag.Parse()
 	if flag.NArg() > 0 || b.rounds < 1 || b.duration < 10*time.Millisecond || b.duration > 5*time.Second {
@@ -132,7 +133,8 @@ func (b *bench) run(ctx context.Context) (err error) {
 		return b.profileMix(ctx)
 	}
 	if err := b.measure(ctx); err != nil {
-		return err
+		b.docs = "" // show what there is, but publish none of it
+		return errors.Join(err, b.report())
 	}
 	if len(b.Cells) == 0 && b.Registration == "" {
 		return errors.New("the flags select nothing")

@@ -119,7 +119,7 @@ func (p *server) probe(ctx context.Context, c *corpus) error {
 		p.driver.Run(ctx, load.Plan{Source: load.Each([]load.Credentials{{Token: token}}), Duration: time.Minute}, &tally)
 		return tally.Result()
 	}
-	for deadline := time.After(30 * time.Second); ; {
+	for deadline := time.After(15 * time.Second); ; {
 		err := judge(send(c.tokens[0]), false)
 		if err == nil {
 			break

@@ -111,6 +111,8 @@ const (
 	cached outcome = iota
 	verified
 	refused
+	// allowed is cached or verified: the cache's limit in bytes may leave some tokens out.
+	allowed
 )
 
 // check decides whole requests, route included. Each token is a new copy, as if just read from a socket.
@@ -129,7 +131,7 @@ func (l *libraries) check(name string, v *middleware.Validator, source load.Sour
 		}
 		return func(i int) error {
 			d := v.Check(l.ctx, requests[i])
-			if want == refused && d.Reason() == middleware.ErrSignatureInvalid || want != refused && d.Allowed() && d.Cached() == (want == cached) {
+			if want == refused && d.Reason() == middleware.ErrSignatureInvalid || want != refused && d.Allowed() && (want == allowed || d.Cached() == (want == cached)) {
 				return nil
 			}
 			return fmt.Errorf("unexpected decision: allowed %t, cached %t, reason %q", d.Allowed(), d.Cached(), d.Reason())
@@ -157,7 +159,7 @@ func peerSide(name string, verify verifier, source load.Source, want outcome) *s
 }
 
 func (l *libraries) bearerSides(workload string) []*side {
-	source, want := l.source(workload), map[string]outcome{"new": verified, "forged": refused}[workload]
+	source, want := l.source(workload), map[string]outcome{"skewed": allowed, "new": verified, "forged": refused}[workload]
 	v := l.validator(1, nil)
 	if workload == "skewed" && l.err == nil {
 		_, err := load.Mint(l.ctx, population, func(n int) (*middleware.Identity, error) { return v.Verify(l.ctx, l.tokens[n]) })

@@ -29,6 +29,9 @@ func (b *bench) install(ctx context.Context) error {
 		if _, err := exec.LookPath(b.program(subject)); err == nil || subject == floor || !b.runs(subject) {
 			continue
 		}
+		if subject == ours && b.binary != "" {
+			return fmt.Errorf("-binary: %s is not a program", b.binary)
+		}
 		argv := []string{"bash", "internal/interop/install.sh"}
 		switch subject {
 		case ours, withPGO:
