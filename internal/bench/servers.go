@@ -66,7 +66,7 @@ func (b *bench) measureWorkload(ctx context.Context, c *corpus, s setup, workloa
 				return err
 			}
 			defer p.stop()
-			p.cell, servers = b.add(key{s.Group, workload, c.bits, s.Subject}), append(servers, p)
+			p.cell, servers = &cell{key: key{s.Group, workload, c.bits, s.Subject}}, append(servers, p)
 			if p.cell.IdleMiB, err = memoryMiB(p.cmd.Process.Pid, "VmRSS"); err != nil {
 				return p.blame(err)
 			}
@@ -92,6 +92,7 @@ func (b *bench) measureWorkload(ctx context.Context, c *corpus, s setup, workloa
 		if err != nil {
 			return p.blame(err)
 		}
+		b.Cells = append(b.Cells, p.cell) // only now, so that a failed run reports no half-filled cell
 	}
 	return nil
 }
