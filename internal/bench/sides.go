@@ -134,7 +134,7 @@ func (l *libraries) check(name string, v *middleware.Validator, source load.Sour
 			if want == refused && d.Reason() == middleware.ErrSignatureInvalid || want != refused && d.Allowed() && (want == allowed || d.Cached() == (want == cached)) {
 				return nil
 			}
-			return fmt.Errorf("unexpected decision: allowed %t, cached %t, reason %q", d.Allowed(), d.Cached(), d.Reason())
+			return fmt.Errorf("unexpected decision: allowed %t, cached %t, reason %q", d.Allowed(), d.Cached(), string(d.Reason()))
 		}
 	}}
 }
