@@ -9,12 +9,12 @@ static_resources:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: api
                 request_headers_timeout: 10s
-                # Some backends take SCRIPT_NAME, and the headers below, for the path or the method.
+                # Some backends take SCRIPT_NAME, and the headers below, for the host, path or method.
                 common_http_protocol_options: {headers_with_underscores_action: DROP_HEADER}
                 route_config:
                   request_headers_to_remove:
-                    [x-forwarded-uri, x-forwarded-prefix, x-original-url, x-rewrite-url, x-script-name, script-name,
-                     x-http-method-override, x-http-method, x-method-override]
+                    [forwarded, x-forwarded-host, x-forwarded-method, x-forwarded-uri, x-forwarded-prefix, x-original-url,
+                     x-rewrite-url, x-script-name, script-name, x-http-method-override, x-http-method, x-method-override]
                   virtual_hosts:
                     - name: api
                       domains: ["*"]

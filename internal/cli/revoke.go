@@ -15,6 +15,7 @@ import (
 
 	"example.com/tokengate/internal/revocation"
 	"example.com/tokengate/internal/server"
+	"example.com/tokengate/internal/token"
 	"example.com/tokengate/internal/urlnorm"
 	"example.com/tokengate/middleware"
 	"example.com/tokengate/middleware/redisstore"
@@ -98,6 +99,9 @@ func (f *revokeFlags) entries(cmd *cobra.Command, args []string) (entries []midd
 	if !slices.Contains(revocation.Kinds, args[0]) {
 		return nil, usageError("KIND must be one of %s", strings.Join(revocation.Kinds, ", "))
 	}
+	if _, err := urlnorm.Normalize(f.issuer); err != nil && f.issuer != "" {
+		return nil, usageError("--issuer must be the issuer's URL, such as https://acme.my.site.com")
+	}
 	var before time.Time
 	if f.before == "now" {
 		before = time.Now()
@@ -110,10 +114,13 @@ func (f *revokeFlags) entries(cmd *cobra.Command, args []string) (entries []midd
 		if err != nil {
 			return nil, err
 		}
-		ids = strings.Split(string(text), "\n")
+		ids = nil
+		for line := range strings.Lines(string(text)) {
+			ids = append(ids, strings.TrimSpace(line))
+		}
 	}
 	for _, id := range ids {
-		if id = strings.TrimSpace(id); strings.HasPrefix(id, "eyJ") && strings.Count(id, ".") == 2 {
+		if args[0] != revocation.Device && isWholeToken(barePaste(id)) { // a did can be any text
 			return nil, usageError("that is a whole token, which must not be stored: tokengate explain --config shows its ID")
 		} else if id != "" {
 			entries = append(entries, middleware.Revocation{Kind: args[0], ID: id, Issuer: f.issuer, Before: before})
@@ -123,6 +130,11 @@ func (f *revokeFlags) entries(cmd *cobra.Command, args []string) (entries []midd
 		return nil, usageError("no ID was given")
 	}
 	return entries, nil
+}
+
+func isWholeToken(text string) bool {
+	_, opaque := token.OpaqueOrg(text)
+	return opaque || strings.HasPrefix(text, "tgs1.") || strings.HasPrefix(text, "eyJ") && strings.Count(text, ".") == 2
 }
 
 func (f *revokeFlags) add(ctx context.Context, cmd *cobra.Command, store *redisstore.Store, entries []middleware.Revocation) error {

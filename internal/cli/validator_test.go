@@ -154,7 +154,10 @@ func TestRevokeRefusesMistakes(t *testing.T) {
 	expect(t, 2, "", revoke("user", "a"), "KIND must be")
 	expect(t, 2, "", revoke("device", "a", "--before", "yesterday"), "--before")
 	expect(t, 2, "", revoke("device", "a", "--issuer", "https://other.example"), "not among the issuers")
-	expect(t, 2, "", revoke("token", org.Access().Sign()), "whole token")
+	for _, whole := range []string{org.Access().Sign(), "Bearer " + org.Access().Sign(), "00Dx00000000001!AQ", "tgs1.a.b.c"} {
+		expect(t, 2, "", revoke("token", whole), "whole token")
+	}
+	expect(t, 2, "", revoke("device", "a", "--issuer", "acme"), "issuer's URL")
 	expect(t, 2, "\n", revoke("device", "-"), "no ID")
 	expect(t, 1, "", revoke("device", "a"), "the list was not changed")
 	expect(t, 2, "", []string{"revoke", "--config", saved(t, trusting(org)), "list"}, "revocations_file")

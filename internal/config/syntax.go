@@ -65,7 +65,7 @@ func parseSyntax(text string, linesBefore int, r *report) (body ast.Node) {
 // are hidden from the lexer behind a Unicode noncharacter.
 func tokenize(text string) token.Tokens {
 	const hidden = "\uFDD0"
-	if strings.Contains(text, hidden) {
+	if strings.Contains(text, hidden) || hiddenEscape.MatchString(text) {
 		return lexer.Tokenize(text)
 	}
 	var b strings.Builder
@@ -78,12 +78,12 @@ func tokenize(text string) token.Tokens {
 	}
 	tokens := lexer.Tokenize(b.String())
 	for _, tk := range tokens {
-		if strings.Contains(tk.Origin, hidden) {
-			tk.Value, tk.Origin = strings.ReplaceAll(tk.Value, hidden, ":"), strings.ReplaceAll(tk.Origin, hidden, ":")
-		}
+		tk.Value, tk.Origin = strings.ReplaceAll(tk.Value, hidden, ":"), strings.ReplaceAll(tk.Origin, hidden, ":")
 	}
 	return tokens
 }
+
+var hiddenEscape = regexp.MustCompile(`(?i)\\u(0000)?fdd0`)
 
 func endsInQuote(text string) bool {
 	text = strings.TrimRight(text, " \t\r\n")

@@ -148,6 +148,7 @@ var cases = []struct {
 	{name: "forged identity", run: func(w *world) {
 		forged := []string{
 			"X-Identity-Subject: forged", "x-identity-subject: forged", "X_Identity_Subject: forged", "X-Identity_Kind: forged",
+			"X.Identity.Subject: forged", "X~Identity~Subject: forged",
 			"X-IDENTITY-ASSET-ID: forged", "X-Identity-Plan: forged", "Connection: X-Identity-Kind",
 		}
 		if !w.KeepsUnknownIdentity {

@@ -60,7 +60,7 @@ func NewIndex(entries []Entry) *Index {
 // are free text, where the last three of 18 characters matter.
 func KeyOf(kind, id string) Key {
 	if kind == Device || kind == Client {
-		return Key{kind, id}
+		return Key{kind, strings.TrimSpace(id)} // or a did with a space at its end could hide from its entry
 	}
 	// Access tokens prefix the user's ID, and asset tokens do not.
 	if prefix, user, _ := strings.Cut(id, ":"); kind == Subject && (prefix == "uid" || prefix == "b2c") && sfid.Valid(user) {

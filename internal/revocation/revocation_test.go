@@ -42,7 +42,7 @@ func TestFind(t *testing.T) {
 	for q, want := range map[Query]bool{
 		{}:                             false,
 		{Device: "aaaaaaaaaaaaaaaAAA"}: true, {Device: "aaaaaaaaaaaaaaaAAB"}: false,
-		{Device: "007"}: true, {Device: "7"}: false, {Asset: "007"}: false,
+		{Device: "007"}: true, {Device: "007 "}: true, {Device: "7"}: false, {Asset: "007"}: false,
 		{Asset: "02ix00000000001"}: true, {Asset: "02iX00000000001"}: false,
 		{Token: "t1", Issuer: "https://acme.example"}: true, {Token: "t1", Issuer: "https://other.example"}: false,
 		{Subject: "uid:005x00000000001AAA"}: true, {Subject: "005x00000000001AAA"}: true, {Subject: "uid:005x00000000002"}: false,

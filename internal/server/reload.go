@@ -66,8 +66,8 @@ func (s *Server) reload(path string, data []byte) error {
 	}
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
-	if s.ctx.Err() != nil {
-		return errors.New("the server has stopped")
+	if s.draining.Load() {
+		return errors.New("the server is stopping")
 	}
 	old := s.cfg.Load()
 	if keys := needRestart(*old, next); len(keys) > 0 {
@@ -95,10 +95,10 @@ func (s *Server) reload(path string, data []byte) error {
 
 // retire leaves a proxy its WebSockets until they end, or the server does.
 func (s *Server) retire(proxy *sidecar.Proxy) {
-	s.workers.Go(func() {
+	s.proxies.Go(func() {
 		select {
 		case <-time.After(retireAfter):
-		case <-s.ctx.Done():
+		case <-s.listenersClosed:
 		}
 		_ = proxy.Shutdown(s.ctx) // it fails only with its context
 	})
@@ -122,7 +122,10 @@ func needRestart(old, next Config) (keys []string) {
 }
 
 func (c Config) fixed() map[string]any {
-	settings := map[string]any{"redis_url": c.RedisURL, "tracing": c.Tracing, "drain": c.Drain, "extauthz.path_prefix": c.ExtAuthz.PathPrefix}
+	settings := map[string]any{
+		"redis_url": c.RedisURL, "tracing": c.Tracing, "drain": c.Drain,
+		"extauthz.path_prefix": c.ExtAuthz.PathPrefix, "proof.namespace": c.Proof.Namespace,
+	}
 	for _, l := range c.listeners() {
 		if settings[l.name] = l.Listen; l.TLS != (TLS{}) {
 			settings[l.tlsKey] = l.TLS

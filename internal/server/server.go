@@ -41,7 +41,10 @@ type Server struct {
 	ctx       context.Context
 	cancel    context.CancelFunc
 	workers   sync.WaitGroup
-	closeOnce sync.Once
+	// proxies has a goroutine for each that is being retired.
+	proxies         sync.WaitGroup
+	listenersClosed chan struct{}
+	closeOnce       sync.Once
 }
 
 // Start binds every listener and serves until Close. cfg must have passed Check.
@@ -49,7 +52,7 @@ func Start(ctx context.Context, cfg Config, log *slog.Logger) (_ *Server, err er
 	if cfg.Sidecar == nil && !cfg.asked() {
 		return nil, errors.New(noListener)
 	}
-	s := &Server{log: log, failed: make(chan error, 1), reloads: newReloadCounter()}
+	s := &Server{log: log, failed: make(chan error, 1), listenersClosed: make(chan struct{}), reloads: newReloadCounter()}
 	s.ctx, s.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	s.cfg.Store(&cfg)
 	defer func() {
@@ -133,9 +136,14 @@ func (s *Server) stop(timeout time.Duration) {
 		}
 	}
 	traffic.Wait()
+	s.reloading.Lock()
 	if proxy := s.proxy.Load(); proxy != nil {
-		_ = proxy.Shutdown(ctx) // it fails only with ctx
+		s.retire(proxy)
 	}
+	s.reloading.Unlock()
+	close(s.listenersClosed)
+	defer context.AfterFunc(ctx, s.cancel)()
+	s.proxies.Wait()
 	if ctx.Err() != nil && timeout > 0 {
 		s.log.Warn("requests were cut off after drain.timeout")
 	}
@@ -148,9 +156,7 @@ func (s *Server) stop(timeout time.Duration) {
 			e.stop(ctx)
 		}
 	}
-	s.reloading.Lock()
 	s.cancel()
-	s.reloading.Unlock()
 	s.workers.Wait()
 
 	var errs []error

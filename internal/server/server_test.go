@@ -19,6 +19,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/gorilla/websocket"
 	collect "go.opentelemetry.io/proto/otlp/collector/trace/v1"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
@@ -241,7 +242,7 @@ func TestReload(t *testing.T) {
 	f.write("tokengate.yaml", f.file("routes: [{path: /**, scopes: [full]}]"))
 	f.await("403 scope_insufficient", call)
 
-	for i, bad := range []string{"routes: [", "rutes: []", "forward_auth: {listen: '127.0.0.1:0'}"} {
+	for i, bad := range []string{"routes: [", "rutes: []", "proof: {namespace: other}", "forward_auth: {listen: '127.0.0.1:0'}"} {
 		f.write("tokengate.yaml", f.file(bad))
 		f.await(fmt.Sprintf(`tokengate_reloads_total{result="refused"} %d`, i+1), f.metrics)
 		f.want(call(), "403 scope_insufficient")
@@ -296,6 +297,33 @@ func TestDrain(t *testing.T) {
 	f.want(f.at(AdminListener, "/healthz"), "refused")
 }
 
+func TestDrainWaitsForAWebSocketFromBeforeAReload(t *testing.T) {
+	f := newFixture(t)
+	echo := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if conn, err := new(websocket.Upgrader).Upgrade(w, r, nil); err == nil {
+			defer conn.Close()
+			kind, message, _ := conn.ReadMessage()
+			_ = conn.WriteMessage(kind, message)
+		}
+	}))
+	defer echo.Close()
+	f.backend = echo.URL
+	f.start("")
+	conn, _, err := websocket.DefaultDialer.Dial("ws://"+f.Addr(SidecarListener), http.Header{"Authorization": {"Bearer " + f.org.Access().Sign()}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	f.write("tokengate.yaml", f.file("  max_requests: 9"))
+	f.await(`result="applied"`, f.metrics)
+	go f.Close()
+	<-f.listenersClosed
+	f.want(f.at(AdminListener, "/healthz"), "200")
+	_ = conn.WriteMessage(websocket.TextMessage, []byte("still open"))
+	_, message, _ := conn.ReadMessage()
+	f.want(string(message), "still open")
+}
+
 func (f *fixture) certificate(name string) tls.Certificate {
 	cert := testorg.Certificate(testorg.EC())
 	certPEM, keyPEM := testorg.PEM(cert)
@@ -348,7 +376,8 @@ func TestMistakesNameTheirLine(t *testing.T) {
 		"redis_url: redis://:hunter2@[":                    "line 6: redis_url: must be a redis://",
 		"redis_url: redis://:hunter2@a?ca_file=b":          "need rediss://",
 		"redis_url: rediss://a?skip_verify=true":           "skip_verify is not supported",
-		"redis_url: redis://:hunter2@a?mastername=":        "unexpected option: mastername",
+		"redis_url: redis://:hunter2@a?mastername=":        "an unknown option",
+		"redis_url: redis://:/hunter2@a":                   "percent-encoded",
 		"extauthz: {grpc_listen: ':1', http_listen: ':1'}": "is the address of extauthz.grpc_listen too",
 		"forward_auth: {listen: ':1', tls: {cert_file: server.pem, key_file: server-key.pem, client_auth: required}}": "needs client_ca_file",
 	} {

@@ -14,6 +14,9 @@ import (
 
 const dialTimeout = time.Second
 
+// errOptions stands in for go-redis's errors, which quote what may be part of a password.
+var errOptions = errors.New("has a bad database number or an unknown option; punctuation in a password must be percent-encoded")
+
 // newClient returns a client that fails at once in place of retrying: a proof
 // that was recorded and sent again would look like its own replay.
 func newClient(redisURL string) (client redis.UniversalClient, prefix string, err error) {
@@ -42,21 +45,21 @@ func newClient(redisURL string) (client redis.UniversalClient, prefix string, er
 	case cluster != "":
 		o, err := redis.ParseClusterURL(u.String())
 		if err != nil {
-			return nil, "", err
+			return nil, "", errOptions
 		}
 		o.TLSConfig, o.ContextTimeoutEnabled, o.MaxRetries, o.DialerRetries, o.DialTimeout = secure, true, -1, 1, cmp.Or(o.DialTimeout, dialTimeout)
 		return redis.NewClusterClient(o), prefix, nil
 	case query.Has("master_name"):
 		o, err := redis.ParseFailoverURL(u.String())
 		if err != nil {
-			return nil, "", err
+			return nil, "", errOptions
 		}
 		o.TLSConfig, o.ContextTimeoutEnabled, o.MaxRetries, o.DialerRetries, o.DialTimeout = secure, true, -1, 1, cmp.Or(o.DialTimeout, dialTimeout)
 		return redis.NewFailoverClient(o), prefix, nil
 	}
 	o, err := redis.ParseURL(u.String())
 	if err != nil {
-		return nil, "", err
+		return nil, "", errOptions
 	}
 	o.TLSConfig, o.ContextTimeoutEnabled, o.MaxRetries, o.DialerRetries, o.DialTimeout = secure, true, -1, 1, cmp.Or(o.DialTimeout, dialTimeout)
 	return redis.NewClient(o), prefix, nil

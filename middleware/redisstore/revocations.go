@@ -1,11 +1,11 @@
 package redisstore
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"maps"
 	"net/url"
 	"slices"
 	"strconv"
@@ -19,10 +19,11 @@ import (
 )
 
 // The list is one hash. Each entry is a field, "kind id issuer before", with the
-// ID and issuer query-escaped and before in Unix milliseconds or empty. Two more
-// fields hold random text: one is set when the list is made, one on each change.
+// ID and issuer query-escaped and before in Unix milliseconds or empty. Its value
+// is Redis's time of the last change, in microseconds, and negative for an undo.
+// So an entry that vanishes, or goes back to an earlier undo, was lost by Redis.
+// One more field holds random text that changes with the list.
 const (
-	epochField   = "!epoch"
 	versionField = "!version"
 
 	maxRevocations = 1_000_000
@@ -60,125 +61,123 @@ func decode(field string) (r middleware.Revocation, err error) {
 
 // Revoke adds entries to the list: all of them, or none.
 func (s *Store) Revoke(ctx context.Context, entries ...middleware.Revocation) error {
-	var values []any
 	for _, r := range entries {
 		if !slices.Contains(revocation.Kinds, r.Kind) || r.ID == "" {
 			return fmt.Errorf("a revocation needs an ID, and a kind among %v", revocation.Kinds)
 		}
-		values = append(values, encode(r), "")
 	}
 	if size, err := s.client.HLen(ctx, s.listKey()).Result(); err != nil {
 		return err
 	} else if int(size)+len(entries) > maxRevocations {
 		return fmt.Errorf("the list would have more than %d entries", maxRevocations)
 	}
-	return s.change(ctx, nil, values)
+	return s.set(ctx, entries, 1)
 }
 
-// Undo removes entries, each as Revocations returned it.
+// Undo lifts entries, each as Revocations returned it.
 func (s *Store) Undo(ctx context.Context, entries ...middleware.Revocation) error {
-	var fields []string
-	for _, r := range entries {
-		fields = append(fields, encode(r))
-	}
-	return s.change(ctx, fields, nil)
+	return s.set(ctx, entries, -1)
 }
 
-func (s *Store) change(ctx context.Context, remove []string, set []any) error {
-	_, err := s.client.TxPipelined(ctx, func(tx redis.Pipeliner) error {
-		if len(remove) > 0 {
-			tx.HDel(ctx, s.listKey(), remove...)
-		}
-		tx.HSetNX(ctx, s.listKey(), epochField, rand.Text())
-		tx.HSet(ctx, s.listKey(), append(set, versionField, rand.Text())...)
-		return nil
-	})
-	return err
-}
-
-// Revocations returns the list, in no order.
-func (s *Store) Revocations(ctx context.Context) ([]middleware.Revocation, error) {
-	l, err := s.read(ctx, nil)
+func (s *Store) set(ctx context.Context, entries []middleware.Revocation, sign int64) error {
+	now, err := s.client.Time(ctx).Result()
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return slices.Collect(maps.Values(l.entries)), nil
+	values, state := []string{versionField, rand.Text()}, strconv.FormatInt(sign*now.UnixMicro(), 10)
+	for _, r := range entries {
+		values = append(values, encode(r), state)
+	}
+	return s.client.HSet(ctx, s.listKey(), values).Err()
 }
 
-type marks struct{ epoch, version string }
-
-type list struct {
-	marks
-	entries map[string]middleware.Revocation
+// Revocations returns the entries that are in force, in no order.
+func (s *Store) Revocations(ctx context.Context) ([]middleware.Revocation, error) {
+	l, err := s.read(ctx)
+	return l.revocations(), err
 }
 
-func (s *Store) readMarks(ctx context.Context) (m marks, err error) {
+// list has the time of each field's last change, negative for an undo.
+type list map[string]int64
+
+func (l list) revocations() (all []middleware.Revocation) {
+	for field, changed := range l {
+		if changed >= 0 {
+			r, _ := decode(field) // read has left out those that fail
+			all = append(all, r)
+		}
+	}
+	return all
+}
+
+func (s *Store) read(ctx context.Context) (list, error) {
+	l := list{}
+	var unreadable error
+	scan := s.client.HScan(ctx, s.listKey(), 0, "[^!]*", 5000).Iterator()
+	for seen := 0; scan.Next(ctx); seen++ {
+		field := scan.Val()
+		switch _, err := decode(field); {
+		case seen > 2*maxRevocations || !scan.Next(ctx):
+			return nil, cmp.Or(scan.Err(), errors.New("the list is far over its limit"))
+		case err != nil: // it must not hold up the others
+			unreadable = err
+		default:
+			l[field], _ = strconv.ParseInt(scan.Val(), 10, 64) // any other value is in force
+		}
+	}
+	if unreadable != nil {
+		s.log.Error("a revocation is not enforced", "error", unreadable)
+	}
+	return l, scan.Err()
+}
+
+func (s *Store) version(ctx context.Context) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	values, err := s.client.HMGet(ctx, s.listKey(), epochField, versionField).Result()
-	if err == nil && len(values) == 2 {
-		m.epoch, _ = values[0].(string)
-		m.version, _ = values[1].(string)
+	version, err := s.client.HGet(ctx, s.listKey(), versionField).Result()
+	if errors.Is(err, redis.Nil) {
+		return "", nil
 	}
-	return m, err
+	return version, err
 }
 
-// read returns known itself if the list has not changed. The marks are read
-// first, so a change during the scan is read again next time.
-func (s *Store) read(ctx context.Context, known *list) (*list, error) {
-	before, err := s.readMarks(ctx)
-	if err != nil || known != nil && known.marks == before {
-		return known, err
-	}
-	l := &list{before, map[string]middleware.Revocation{}}
-	scan := s.client.HScan(ctx, s.listKey(), 0, "[^!]*", 5000).Iterator()
-	for scan.Next(ctx) {
-		if field := scan.Val(); field != "" { // fields alternate with their empty values
-			if l.entries[field], err = decode(field); err != nil {
-				return known, err
-			}
-		}
-		if len(l.entries) > 2*maxRevocations {
-			return known, errors.New("the list is far over its limit")
-		}
-	}
-	after, err := s.readMarks(ctx)
-	if err = errors.Join(scan.Err(), err); err == nil && before.epoch != "" && after.epoch != before.epoch {
-		err = errors.New("the list was lost while it was being read")
-	}
-	if err != nil {
-		return known, err
-	}
-	return l, nil
-}
-
-// WatchRevocations implements [middleware.Store]. If Redis loses the list, the
-// entries that it had stay in force until they are added again or ctx ends.
+// WatchRevocations implements [middleware.Store]. An entry that Redis loses
+// stays in force until it is added again and undone, or ctx ends.
 func (s *Store) WatchRevocations(ctx context.Context, update func([]middleware.Revocation)) {
-	var known *list
-	lost := map[string]middleware.Revocation{}
-	for failing := false; ; {
-		next, err := s.read(ctx, known)
-		switch {
-		case ctx.Err() != nil:
-			return
-		case err != nil && !failing:
-			s.log.Error("the revocation list cannot be read from Redis; the last one stays", "error", err)
-		case err == nil && failing:
-			s.log.Info("the revocation list can be read again")
+	var known string
+	var held list
+	poll := func() error {
+		// The version is read first, so a change during the scan is read again next time.
+		version, err := s.version(ctx)
+		if err != nil || held != nil && version == known {
+			return err
 		}
-		failing = err != nil
-		s.unreachable.Store(failing)
-
-		if next != known {
-			if known != nil && known.epoch != "" && known.epoch != next.epoch {
-				maps.Copy(lost, known.entries)
-				s.log.Error("Redis has lost the revocation list; its entries stay in force in this process only", "entries", len(lost))
+		l, err := s.read(ctx)
+		if err != nil {
+			return err
+		}
+		var lost int64
+		for field, since := range held {
+			if changed, found := l[field]; since >= 0 && (!found || changed < 0 && -changed < since) {
+				l[field] = since
+				lost++
 			}
-			known = next
-			maps.DeleteFunc(lost, func(field string, _ middleware.Revocation) bool { return known.entries[field].ID != "" })
-			s.lost.Store(int64(len(lost)))
-			update(slices.AppendSeq(slices.Collect(maps.Values(known.entries)), maps.Values(lost)))
+		}
+		if lost > s.lost.Swap(lost) {
+			s.log.Error("Redis has lost revocations; they stay in force in this process only", "entries", lost)
+		}
+		known, held = version, l
+		update(held.revocations())
+		return nil
+	}
+	for {
+		err := poll()
+		switch was := s.unreachable.Swap(err != nil); {
+		case ctx.Err() != nil:
+		case err != nil && !was:
+			s.log.Error("the revocation list cannot be read from Redis; the last one stays", "error", err)
+		case err == nil && was:
+			s.log.Info("the revocation list can be read again")
 		}
 		select {
 		case <-ctx.Done():

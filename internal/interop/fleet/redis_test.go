@@ -166,6 +166,15 @@ func TestRedisOutages(t *testing.T) {
 	tool.Eventually(t, "the loss to be mended", func() bool { return a.metric("tokengate_revocations_lost") == 0 })
 	a.revoke("", "undo", "device", "stolen")
 	f.await("200", a.sidecar, always(stolen))
+
+	store.cli("hset", "tokengate:1:revocations", "an entry of a later release", "")
+	store.cli("save")
+	a.revoke("", "device", "stolen")
+	f.await("401 revoked", a.sidecar, always(stolen))
+	store.Stop(syscall.SIGKILL)
+	store.start() // from the snapshot
+	tool.Eventually(t, "the rollback to show", func() bool { return a.metric("tokengate_revocations_lost") == 1 })
+	f.want("an entry that Redis rolled back", send(a.sidecar, "/", stolen), "401 revoked")
 }
 
 func TestSentinelFailover(t *testing.T) {

@@ -89,7 +89,7 @@ var proxies = map[string]struct {
 		Transport: conformance.Transport{OutageIs429: true},
 	},
 	"nginx": {file: "nginx/nginx.conf", Transport: conformance.Transport{RefusesRepeats: true, KeepsUnknownIdentity: true}},
-	"Caddy": {file: "caddy/Caddyfile"},
+	"Caddy": {file: "caddy/Caddyfile", edits: []string{"#~", ""}},
 }
 
 func TestConformance(t *testing.T) {
@@ -136,12 +136,15 @@ func validator(t *testing.T) (*testorg.Org, *middleware.Validator) {
 func TestShippedFilesFailClosedAndDropOverrides(t *testing.T) {
 	org, v := validator(t)
 	header := http.Header{"Authorization": {"Bearer " + org.Access().Sign()}}
-	for _, name := range []string{"SCRIPT_NAME", "Script-Name", "X-Forwarded-Uri", "X-Original-Url", "X-Http-Method-Override"} {
+	for _, name := range []string{
+		"SCRIPT_NAME", "Script-Name", "X-Forwarded-Uri", "X-Original-Url", "X-Http-Method-Override",
+		"Forwarded", "X-Forwarded-Host", "X-Forwarded-Method", "X-Forwarded-Client-Cert",
+	} {
 		header[name] = []string{"/forged"}
 	}
 	for _, file := range []string{"envoy/envoy.yaml", "envoy/envoy-http.yaml", "nginx/nginx.conf", "caddy/Caddyfile"} {
 		resp, seen := get(t, http.DefaultClient, "http://"+launch(t, t.TempDir(), file, v, echoHeaders(t)), header)
-		if resp.StatusCode != 200 || strings.Contains(seen, "forged") {
+		if resp.StatusCode != 200 || strings.Contains(seen, "forged") || strings.Contains(seen, "{") {
 			t.Errorf("%s: %d\n%s", file, resp.StatusCode, seen)
 		}
 		resp, _ = get(t, http.DefaultClient, "http://"+launch(t, t.TempDir(), file, nil, echoHeaders(t)), header)
