@@ -2,6 +2,7 @@ package deploy
 
 import (
 	"bytes"
+	"encoding/json"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -9,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/goccy/go-yaml"
 	"github.com/santhosh-tekuri/jsonschema/v6"
+	"go.yaml.in/yaml/v3"
 
 	"example.com/tokengate/internal/interop/tool"
 )
@@ -28,7 +29,12 @@ func TestSchemas(t *testing.T) {
 		}
 	}
 	validate := func(schema, text string) error {
-		converted, err := yaml.YAMLToJSON([]byte(text))
+		// Not goccy/go-yaml, which unlike editors takes [role:Support] for a list of maps.
+		var document any
+		if err := yaml.Unmarshal([]byte(text), &document); err != nil {
+			return err
+		}
+		converted, err := json.Marshal(document)
 		if err != nil {
 			return err
 		}

@@ -130,7 +130,7 @@ func TestGoInstallFromAClone(t *testing.T) {
 	clone, bin := t.TempDir(), t.TempDir()
 	run(t, clone, nil, tool.Find(t, "git"), "clone", "--quiet", "file://"+tool.Root(), ".")
 	commit := strings.TrimSpace(run(t, clone, nil, "git", "rev-parse", "HEAD"))
-	run(t, clone, []string{"GOBIN=" + bin}, "go", "install", ".")
+	run(t, clone, []string{"GOBIN=" + bin}, "go", "install", "-buildvcs=true", ".") // as by default, whatever GOFLAGS says
 	if err := os.RemoveAll(clone); err != nil {
 		t.Fatal(err)
 	}
