@@ -87,7 +87,7 @@ func (c *check) signedRequest() (string, *Error) {
 		return "", missing
 	}
 	form, consumed, err := readForm(c.req, maxCanvasSize)
-	if c.consumed = consumed; err != nil {
+	if c.rare = (&rarities{consumed: consumed}); err != nil {
 		return "", err
 	}
 	// Frameworks merge the query into the form, and some bend field names. The

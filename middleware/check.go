@@ -113,7 +113,7 @@ func (c *check) findRoutes(buf []route.Match) ([]route.Match, *Error) {
 		}
 		return nil, refuse("route", ErrRequestInvalid).because(err.Error())
 	}
-	c.route = c.routes[matches[0].Route].path
+	c.route = &c.routes[matches[0].Route].path
 	if c.steps != nil {
 		for _, m := range matches {
 			c.passed("route", c.routes[m.Route].path, c.req.Method+" "+c.path)

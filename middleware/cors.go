@@ -68,20 +68,18 @@ func (c *check) answerPreflight() bool {
 	if c.cors == nil {
 		return false
 	}
-	switch origin := c.req.Header.Get("Origin"); {
-	case origin == "":
-		return false
-	case slices.Contains(c.cors.origins, "*"):
-		c.origin = "*"
-	case slices.Contains(c.cors.origins, origin):
-		c.origin = origin
-	default:
+	origin := c.req.Header.Get("Origin")
+	i := slices.IndexFunc(c.cors.origins, func(allowed string) bool { return allowed == origin || allowed == "*" })
+	if origin == "" || i < 0 {
 		return false
 	}
-	if method := c.req.Header.Get("Access-Control-Request-Method"); c.req.Method == http.MethodOptions && isToken(method) {
-		c.preflight = method
+	c.origin = &c.cors.origins[i]
+	method := c.req.Header.Get("Access-Control-Request-Method")
+	if c.req.Method != http.MethodOptions || !isToken(method) {
+		return false
 	}
-	return c.preflight != ""
+	c.rare = &rarities{preflight: method}
+	return true
 }
 
 func (c *cors) setHeaders(h http.Header, origin, preflight string) {

@@ -24,16 +24,29 @@ type Decision struct {
 	token     *verified
 	presented *Identity
 	err       *Error
-	route     string
-	// origin is the CORS origin to allow, nonce the DPoP nonce to hand out, and
-	// preflight the method that a preflight asked about.
-	origin, nonce, preflight string
-	// consumed is what was read of the request's body.
-	consumed string
+	// route is the path pattern and origin the CORS origin to allow, each in
+	// the rules, or nil. Pointers keep a Decision cheap to copy.
+	route, origin *string
+	rare          *rarities
 
 	allowed, cached, proved bool
 	// dpop says that the client used the DPoP scheme.
 	dpop bool
+}
+
+// rarities are what few decisions have.
+type rarities struct {
+	// nonce is the DPoP nonce to hand out, and preflight the method that a preflight asked about.
+	nonce, preflight string
+	// consumed is what was read of the request's body.
+	consumed string
+}
+
+func valueOf[T any](p *T) (value T) {
+	if p != nil {
+		value = *p
+	}
+	return value
 }
 
 // Allowed reports whether the request goes on to the backend. A CORS preflight
@@ -60,7 +73,7 @@ func (d Decision) Reason() Reason {
 }
 
 // Route returns the path pattern of the route that matched, or "".
-func (d Decision) Route() string { return d.route }
+func (d Decision) Route() string { return valueOf(d.route) }
 
 // Cached reports whether the token was found in the cache.
 func (d Decision) Cached() bool { return d.cached }
@@ -70,7 +83,7 @@ func (d Decision) Status() int {
 	switch {
 	case d.allowed:
 		return http.StatusOK
-	case d.preflight != "":
+	case valueOf(d.rare).preflight != "":
 		return http.StatusNoContent
 	}
 	return d.Reason().Status()
@@ -108,15 +121,16 @@ func (d Decision) IdentityHeaders() iter.Seq2[string, string] {
 // value. For a request that is allowed there are usually none, and it is nil.
 func (d Decision) Header() http.Header {
 	hasCORS := d.under != nil && d.under.cors != nil
-	if d.allowed && !hasCORS && d.nonce == "" {
+	rare := valueOf(d.rare)
+	if d.allowed && !hasCORS && rare.nonce == "" {
 		return nil
 	}
 	h := http.Header{}
 	if hasCORS {
-		d.under.cors.setHeaders(h, d.origin, d.preflight)
+		d.under.cors.setHeaders(h, valueOf(d.origin), rare.preflight)
 	}
-	if d.nonce != "" {
-		h.Set("DPoP-Nonce", d.nonce)
+	if rare.nonce != "" {
+		h.Set("DPoP-Nonce", rare.nonce)
 	}
 	if d.allowed || d.err == nil {
 		return h
@@ -173,14 +187,16 @@ func errorBody(code string, err *Error) []byte {
 
 // Format gives the outcome, and under no verb prints a token or a secret.
 func (d Decision) Format(f fmt.State, _ rune) {
-	fmt.Fprintf(f, "[status=%d reason=%s route=%s identity=%s]", d.Status(), string(d.Reason()), d.route, d.Identity().LogValue())
+	fmt.Fprintf(f, "[status=%d reason=%s route=%s identity=%s]", d.Status(), string(d.Reason()), d.Route(), d.Identity().LogValue())
 }
 
 type contextKey struct{}
 
 // Context returns a context in which [FromContext] and [Require] see this decision.
 func (d Decision) Context(parent context.Context) context.Context {
-	d.consumed = ""
+	if valueOf(d.rare).consumed != "" {
+		d.rare = nil
+	}
 	return context.WithValue(parent, contextKey{}, &d)
 }
 

@@ -107,7 +107,7 @@ func (c *check) checkProofAge(p *proof.Proof) (time.Time, *Error) {
 		}).because("the proof's iat is too far from the server's time")
 	}
 	if !fresh || c.now.Sub(made) > maxAge/2 {
-		c.nonce = c.nonces.Make(c.now)
+		c.rare = &rarities{nonce: c.nonces.Make(c.now)}
 	}
 	// A reload may turn nonces off, and then iat counts again.
 	last := made

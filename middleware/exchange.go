@@ -44,7 +44,7 @@ func (v *Validator) serveSession(w http.ResponseWriter, r *http.Request, req Req
 		c.answer(w, r)
 		return
 	}
-	c.exchange, c.route = true, c.sessions.path
+	c.exchange, c.route = true, &c.sessions.path
 
 	var body []byte
 	code := codeRequest

@@ -108,7 +108,7 @@ func (c *check) log() {
 		return
 	}
 	// Not the query, which may hold a secret.
-	attrs := []slog.Attr{slog.String("method", clip(c.req.Method)), slog.String("path", clip(c.path)), slog.String("route", c.route)}
+	attrs := []slog.Attr{slog.String("method", clip(c.req.Method)), slog.String("path", clip(c.path)), slog.String("route", c.Route())}
 	if c.presented != nil {
 		attrs = append(attrs, slog.Any("identity", c.presented))
 	}

@@ -3,6 +3,7 @@ package middleware
 import (
 	"strings"
 	"sync/atomic"
+	"unique"
 	"unsafe"
 
 	"example.com/tokengate/internal/identityheader"
@@ -66,6 +67,11 @@ func (r *rules) newVerified(kind Kind, issuer, raw, tenant string, claims *token
 		}
 	}
 
+	for _, s := range t.common() {
+		if len(*s) <= maxCommon {
+			*s = unique.Make(*s).Value()
+		}
+	}
 	var pack strings.Builder
 	pack.Grow(t.textSize())
 	t.eachString(func(s *string) {
@@ -75,15 +81,24 @@ func (r *rules) newVerified(kind Kind, issuer, raw, tenant string, claims *token
 	return t
 }
 
+// maxCommon bounds what goes uncounted if such a string is not common after all.
+const maxCommon = 128
+
+// common are the strings that most tokens have alike, and so share.
+func (t *verified) common() [3]*string { return [...]*string{&t.tenant, &t.clientID, &t.scopes} }
+
+// eachString visits the strings that are t's own.
 func (t *verified) eachString(visit func(*string)) {
+	for _, s := range t.common() {
+		if len(*s) > maxCommon {
+			visit(s)
+		}
+	}
 	visit(&t.subject)
-	visit(&t.tenant)
-	visit(&t.clientID)
 	visit(&t.onBehalfOf)
 	visit(&t.deviceID)
 	visit(&t.assetID)
 	visit(&t.tokenID)
-	visit(&t.scopes)
 	for i := range t.roles {
 		visit(&t.roles[i])
 	}

@@ -44,11 +44,11 @@ func (v *Validator) Admit(w http.ResponseWriter, r *http.Request) (Decision, boo
 		d.answer(w, r)
 		return d, false
 	}
-	if d.consumed != "" {
+	if consumed := valueOf(d.rare).consumed; consumed != "" {
 		r.Body = struct {
 			io.Reader
 			io.Closer
-		}{io.MultiReader(strings.NewReader(d.consumed), r.Body), r.Body}
+		}{io.MultiReader(strings.NewReader(consumed), r.Body), r.Body}
 	}
 	return d, true
 }

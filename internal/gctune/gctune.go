@@ -11,10 +11,10 @@ import (
 	"time"
 )
 
-// Percent gives a live heap 32 MiB to grow by, or a fifth of itself if that is more.
+// Percent gives a live heap 24 MiB to grow by, or a tenth of itself if that is more.
 func Percent(live uint64) int {
 	// The runtime also takes the percentage of 4 MiB as its smallest goal.
-	return int(max(20, 100*(32<<20)/max(live, 4<<20)))
+	return int(max(10, 100*(24<<20)/max(live, 4<<20)))
 }
 
 // Run follows the live heap until ctx ends. It does nothing if GOGC is set;

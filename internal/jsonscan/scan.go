@@ -58,7 +58,7 @@ func (s *scanner) document(visit func(string, Value)) error {
 // peek skips white space and returns the next byte, or 0 at the end.
 func (s *scanner) peek() byte {
 	for ; s.pos < len(s.text); s.pos++ {
-		if c := s.text[s.pos]; c != ' ' && c != '\t' && c != '\n' && c != '\r' {
+		if c := s.text[s.pos]; c > ' ' || c != ' ' && c != '\t' && c != '\n' && c != '\r' {
 			return c
 		}
 	}
@@ -167,8 +167,10 @@ var ordinary = func() (table [256]bool) {
 func (s *scanner) quoted() (escaped bool, err error) {
 	text := s.text
 	for i := s.pos + 1; i < len(text); {
-		c := text[i]
-		switch {
+		for i+4 < len(text) && ordinary[text[i]] && ordinary[text[i+1]] && ordinary[text[i+2]] && ordinary[text[i+3]] {
+			i += 4
+		}
+		switch c := text[i]; {
 		case ordinary[c]:
 			i++
 		case c == '"':
@@ -211,8 +213,8 @@ func (s *scanner) literal() error {
 // numberLen returns the length of the JSON number that s starts with, or 0.
 func numberLen(s string) int {
 	i := 0
-	skip := func(set string) bool {
-		found := i < len(s) && strings.IndexByte(set, s[i]) >= 0
+	skip := func(set string) bool { // of one or two bytes
+		found := i < len(s) && (s[i] == set[0] || s[i] == set[len(set)-1])
 		if found {
 			i++
 		}
@@ -285,12 +287,19 @@ type nameSet struct {
 	few  [20]string
 	n    int
 	many map[string]bool
+	// sketch has a bit for each name, which spares most of them the search.
+	sketch uint64
 }
 
 func (n *nameSet) add(name string) bool {
-	if slices.Contains(n.few[:n.n], name) || n.many[name] {
+	bit := uint64(1)
+	if name != "" {
+		bit <<= (uint(name[0])*5 + uint(name[len(name)/2])*3 + uint(name[len(name)-1])) % 64
+	}
+	if n.sketch&bit != 0 && (slices.Contains(n.few[:n.n], name) || n.many[name]) {
 		return false
 	}
+	n.sketch |= bit
 	if n.n < len(n.few) {
 		n.few[n.n] = name
 		n.n++

@@ -44,6 +44,11 @@ func (v Value) Text() string {
 
 // Number returns the value of a number, or of a string that holds just one.
 func (v Value) Number() (float64, bool) {
+	if len(v) < 16 && v != "" && v[0] != '"' { // a time, as nearly all are written
+		if n, err := strconv.Atoi(string(v)); err == nil {
+			return float64(n), true
+		}
+	}
 	s := v.Text()
 	if s == "" || numberLen(s) != len(s) {
 		return 0, false

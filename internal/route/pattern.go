@@ -21,6 +21,8 @@ type Pattern struct {
 	variables map[string]int
 	// slash says that the path ends in a slash; subtree, in /**.
 	slash, subtree bool
+	// unfolded says that some literal differs from its folded form.
+	unfolded bool
 }
 
 // ParsePath reads a path pattern: literal segments, {name} or * for any one
@@ -54,6 +56,7 @@ func ParsePath(path string) (*Pattern, error) {
 			}
 		}
 		p.segments = append(p.segments, literal)
+		p.unfolded = p.unfolded || string(appendFolded(nil, literal)) != literal
 	}
 	return p, nil
 }
@@ -88,6 +91,18 @@ func (p *Pattern) Variable(name string) (int, bool) {
 
 func (p *Pattern) lists(method string) bool {
 	return len(p.methods) == 0 || slices.Contains(p.methods, method)
+}
+
+// sameCase reports whether a path that matches when folded does so as it is.
+func (p *Pattern) sameCase(path string) bool {
+	path = path[1:]
+	for _, literal := range p.segments {
+		var segment string
+		if segment, path, _ = strings.Cut(path, "/"); literal != "" && literal != segment {
+			return false
+		}
+	}
+	return true
 }
 
 // samePlace reports whether two patterns have the same host and path.

@@ -139,6 +139,17 @@ func TestEveryReadingNeedsARoute(t *testing.T) {
 	}
 }
 
+func TestCapitalsInAPattern(t *testing.T) {
+	tab := table(t, "/api/Users", "/api/users", "/caf%C3%A9", "/**")
+	for path, want := range map[string][]int{
+		"/api/Users": {0}, "/api/users": {0, 1}, "/API/Users": {0, 3}, "/caf%c3%a9": {2}, "/caf%C3%89": {2, 3}, "/cafe": {3},
+	} {
+		if matches, err := tab.Match(nil, "", "GET", path); err != nil || !slices.Equal(routes(matches), want) {
+			t.Errorf("%s: got %v, %v; want %v", path, routes(matches), err, want)
+		}
+	}
+}
+
 func TestBadPatterns(t *testing.T) {
 	for path, want := range map[string]string{
 		"admin": "slash", "/a/**/b": "whole segment", "/a*": "whole segment", "/{id:[0-9]+}": "whole segment", "/{a}/{a}": "twice",

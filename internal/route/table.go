@@ -34,6 +34,9 @@ type Table struct {
 // node is a step in a trie of case-folded segments.
 type node struct {
 	literals map[string]*node
+	// only names the literal if there is just one, which spares hashing.
+	only     string
+	onlyNode *node
 	wildcard *node
 	// places end here.
 	places []int
@@ -73,7 +76,30 @@ func (n *node) child(literal string) *node {
 	if n.literals[key] == nil {
 		n.literals[key] = &node{}
 	}
+	if n.only, n.onlyNode = key, n.literals[key]; len(n.literals) > 1 {
+		n.onlyNode = nil
+	}
 	return n.literals[key]
+}
+
+// literal returns the child for a segment, and whether the segment is spelt in folded form.
+func (n *node) literal(segment string) (next *node, folded bool) {
+	switch {
+	case n.literals == nil:
+		return nil, false
+	case n.onlyNode == nil:
+		next = n.literals[segment]
+	case n.only == segment:
+		next = n.onlyNode
+	}
+	if next != nil {
+		return next, true
+	}
+	var buf [64]byte
+	if key := appendFolded(buf[:0], segment); string(key) != segment {
+		next = n.literals[string(key)]
+	}
+	return next, false
 }
 
 // Match is a route that one reading of the path selects.
@@ -138,7 +164,7 @@ const nowhere = math.MaxInt
 
 func (t *Table) matchReading(dst []Match, host, method, path string) ([]Match, error) {
 	s := search{t, host, path, [...]int{nowhere, nowhere, nowhere, nowhere}}
-	s.walk(&t.root, path)
+	s.walk(&t.root, path, true)
 	// Some frameworks read a method without regard to case.
 	upper := method
 	if method != "GET" && method != "POST" {
@@ -178,29 +204,28 @@ func (t *Table) choose(place int, method string) int {
 }
 
 // walk visits the nodes that match; rest is empty or starts with a slash.
-func (s *search) walk(n *node, rest string) {
+// folded says that each literal so far was spelt in folded form.
+func (s *search) walk(n *node, rest string, folded bool) {
 	for _, place := range n.places {
-		s.consider(place, rest)
+		s.consider(place, rest, folded)
 	}
 	if len(rest) < 2 || n.literals == nil && n.wildcard == nil {
 		return
 	}
-	segment, below := rest[1:], ""
-	if i := strings.IndexByte(segment, '/'); i >= 0 {
-		segment, below = segment[:i], segment[i:]
+	end := 1
+	for end < len(rest) && rest[end] != '/' {
+		end++
 	}
-	if n.literals != nil {
-		var buf [64]byte
-		if next := n.literals[string(appendFolded(buf[:0], segment))]; next != nil {
-			s.walk(next, below)
-		}
+	segment, below := rest[1:end], rest[end:]
+	if next, asFolded := n.literal(segment); next != nil {
+		s.walk(next, below, folded && asFolded)
 	}
 	if n.wildcard != nil && segment != "" {
-		s.walk(n.wildcard, below)
+		s.walk(n.wildcard, below, folded)
 	}
 }
 
-func (s *search) consider(place int, rest string) {
+func (s *search) consider(place int, rest string, folded bool) {
 	p := s.table.patterns[place]
 	if p.host != "" && p.host != s.host || !p.subtree && len(rest) > 1 {
 		return
@@ -209,12 +234,8 @@ func (s *search) consider(place int, rest string) {
 	if !p.subtree && p.slash != (rest == "/") {
 		needs |= ignoreSlash
 	}
-	path := s.path[1:]
-	for _, literal := range p.segments {
-		var segment string
-		if segment, path, _ = strings.Cut(path, "/"); literal != "" && literal != segment {
-			needs |= ignoreCase
-		}
+	if (!folded || p.unfolded) && !p.sameCase(s.path) {
+		needs |= ignoreCase
 	}
 	for way := range s.first {
 		if way&needs == needs {
