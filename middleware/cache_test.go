@@ -149,7 +149,7 @@ func TestAClosedValidatorRefuses(t *testing.T) {
 	f := setUp(t)
 	req := bearer("/", f.Access().Sign())
 	f.want("open", allowed, req)
-	if f.v.Close() != nil || f.v.Close() != nil || f.v.Ready() == nil || f.v.Reload(f.cfg) == nil {
+	if first := f.v.Close(); first != nil || f.v.Close() != nil || f.v.Ready() == nil || f.v.Reload(f.cfg) == nil {
 		t.Error("Close must be repeatable, and final")
 	}
 	f.want("closed", mw.ErrKeysUnavailable, req)

@@ -116,11 +116,13 @@ func TestDenials(t *testing.T) {
 
 func TestDenyHandler(t *testing.T) {
 	f := setUp(t, func(c *mw.Config) {
-		c.DenyHandler = func(w http.ResponseWriter, _ *http.Request, err *mw.Error) { http.Error(w, string(err.Reason), 418) }
+		c.DenyHandler = func(w http.ResponseWriter, _ *http.Request, err *mw.Error) {
+			http.Error(w, string(err.Reason), http.StatusTeapot)
+		}
 	})
 	h := f.v.Wrap(mw.Require(mw.Device())(ok))
 	for want, req := range map[string]mw.Request{"token_missing\n": request("/"), "kind_not_allowed\n": bearer("/", f.Access().Sign())} {
-		if w := serve(h, req); w.Code != 418 || w.Body.String() != want || w.Header().Get("WWW-Authenticate") == "" {
+		if w := serve(h, req); w.Code != http.StatusTeapot || w.Body.String() != want || w.Header().Get("WWW-Authenticate") == "" {
 			t.Errorf("%d %v %s", w.Code, w.Header(), w.Body)
 		}
 	}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -18,6 +17,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/tokengate/internal/load"
+	"example.com/tokengate/internal/tlsfiles"
 )
 
 func init() { commands = append(commands, benchCommand) }
@@ -128,13 +128,11 @@ func (o *benchOptions) target() (t load.Target, err error) {
 		return t, usageError("--grpc must be host:port, such as 127.0.0.1:9191")
 	}
 	if o.caFile != "" {
-		pem, err := readBenchFile(o.caFile)
+		roots, err := tlsfiles.Pool(o.caFile)
 		if err != nil {
 			return t, err
 		}
-		if t.TLS = (&tls.Config{RootCAs: x509.NewCertPool()}); !t.TLS.RootCAs.AppendCertsFromPEM(pem) {
-			return t, fmt.Errorf("%s holds no PEM certificate", o.caFile)
-		}
+		t.TLS = &tls.Config{RootCAs: roots}
 	}
 	return t, nil
 }

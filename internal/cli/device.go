@@ -2,11 +2,11 @@ package cli
 
 import (
 	"crypto/tls"
-	"crypto/x509"
-	"fmt"
 	"net/http"
 
 	"github.com/spf13/cobra"
+
+	"example.com/tokengate/internal/tlsfiles"
 )
 
 func init() { commands = append(commands, deviceCommand) }
@@ -39,16 +39,7 @@ func deviceCommand() *cobra.Command {
 
 func (o *deviceOptions) transport() (*http.Transport, error) {
 	t := http.DefaultTransport.(*http.Transport).Clone()
-	t.TLSClientConfig = &tls.Config{MinVersion: tls.VersionTLS12}
-	if o.caFile != "" {
-		certs, err := readInput(o.caFile, nil, maxDeviceFile)
-		if err != nil {
-			return nil, err
-		}
-		t.TLSClientConfig.RootCAs = x509.NewCertPool()
-		if !t.TLSClientConfig.RootCAs.AppendCertsFromPEM(certs) {
-			return nil, fmt.Errorf("%s holds no PEM certificate", o.caFile)
-		}
-	}
-	return t, nil
+	roots, err := tlsfiles.Pool(o.caFile)
+	t.TLSClientConfig = &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: roots}
+	return t, err
 }

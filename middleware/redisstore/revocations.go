@@ -1,7 +1,6 @@
 package redisstore
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -113,22 +112,26 @@ func (l list) revocations() (all []middleware.Revocation) {
 func (s *Store) read(ctx context.Context) (list, error) {
 	l := list{}
 	var unreadable error
-	scan := s.client.HScan(ctx, s.listKey(), 0, "[^!]*", 5000).Iterator()
-	for seen := 0; scan.Next(ctx); seen++ {
-		field := scan.Val()
-		switch _, err := decode(field); {
-		case seen > 2*maxRevocations || !scan.Next(ctx):
-			return nil, cmp.Or(scan.Err(), errors.New("the list is far over its limit"))
-		case err != nil: // it must not hold up the others
-			unreadable = err
-		default:
-			l[field], _ = strconv.ParseInt(scan.Val(), 10, 64) // any other value is in force
+	for cursor, more := uint64(0), true; more; more = cursor != 0 {
+		page, next, err := s.client.HScan(ctx, s.listKey(), cursor, "[^!]*", 5000).Result()
+		if err != nil {
+			return nil, err
+		}
+		for i := 0; i+1 < len(page); i += 2 {
+			if _, err := decode(page[i]); err != nil {
+				unreadable = err // it must not hold up the others
+			} else {
+				l[page[i]], _ = strconv.ParseInt(page[i+1], 10, 64) // any other value is in force
+			}
+		}
+		if cursor = next; len(l) > 2*maxRevocations {
+			return nil, errors.New("the list is far over its limit")
 		}
 	}
 	if unreadable != nil {
 		s.log.Error("a revocation is not enforced", "error", unreadable)
 	}
-	return l, scan.Err()
+	return l, nil
 }
 
 func (s *Store) version(ctx context.Context) (string, error) {
