@@ -9,7 +9,6 @@ import (
 	"io"
 	"net"
 	"net/url"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -224,22 +223,8 @@ func (o *benchOptions) drive(ctx context.Context, progress io.Writer, target loa
 	return run, nil
 }
 
-func readBenchFile(path string) ([]byte, error) {
-	const limit = 1 << 30
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, limit+1))
-	if len(data) > limit {
-		return nil, fmt.Errorf("%s is larger than 1 GiB", path)
-	}
-	return data, err
-}
-
 func readBenchTokens(path string) (tokens []string, err error) {
-	data, err := readBenchFile(path)
+	data, err := readInput(path, nil, 1<<30)
 	if err != nil {
 		return nil, err
 	}

@@ -101,7 +101,7 @@ func createBenchFile(path string, data []byte, mode fs.FileMode) error {
 
 func readBenchIssuer(dir string) (load.Issuer, error) {
 	path := filepath.Join(dir, benchIssuerFile)
-	data, err := readBenchFile(path)
+	data, err := readInput(path, nil, 1<<20)
 	if err != nil {
 		return load.Issuer{}, fmt.Errorf("%w; 'tokengate bench setup' makes it", err)
 	}
