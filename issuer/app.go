@@ -44,6 +44,8 @@ const (
 	formatOpaque = "opaque"
 )
 
+const minSecret = 16
+
 // app is an App that has been checked and given its defaults.
 type app struct {
 	App
@@ -72,6 +74,10 @@ func (o *org) addApps(p *problem.List, apps []App) {
 		a.publicKey, a.certificate = checkCertificate(p, at, a.CertificateFile, a.Certificate)
 		a.checkTokens(p, at)
 		a.checkFlows(p, at)
+		// Each token response has an HMAC under the secret, so any user can guess at it offline.
+		if a.ClientSecret != "" && a.ClientSecret != sampleSecret && len(a.ClientSecret) < minSecret && o.isPublic() {
+			p.Add(at+".client_secret", "needs at least %d characters unless the url is on loopback: make one with openssl rand -hex 32", minSecret)
+		}
 		for j, uri := range a.RedirectURIs {
 			if err := checkRedirectURI(uri); err != nil {
 				p.Add(indexed(at+".redirect_uris", j), "%v", err)

@@ -22,6 +22,8 @@ const (
 
 	maxAssetFields = 100
 	maxLongText    = 32000
+	// maxAssetSize bounds an asset as JSON, since updates add up.
+	maxAssetSize = 256 << 10
 )
 
 // fieldType checks a value and returns the form in which it is stored.
@@ -157,6 +159,9 @@ func (o *org) saveAsset(tx *store.Tx, u *user, asset store.Asset, changes map[st
 		return asset, badField("FIELD_INTEGRITY_EXCEPTION", fieldAccount, "every asset needs an AccountId, a ContactId, or both")
 	case len(asset.Fields) > maxAssetFields:
 		return asset, errTooManyFields
+	}
+	if encoded, _ := json.Marshal(asset.Fields); len(encoded) > maxAssetSize { // checked fields always encode
+		return asset, badField("LIMIT_EXCEEDED", "", "an asset's fields take at most %d KiB as JSON", maxAssetSize>>10)
 	}
 	if asset.Text(fieldAccount) != account || asset.Text(fieldContact) != contact {
 		if err := o.checkOwners(u, asset.Text(fieldAccount), asset.Text(fieldContact)); err != nil {

@@ -15,7 +15,10 @@ import (
 	"example.com/tokengate/issuer/internal/store"
 )
 
-const maxAuthorizeRequest = 16 << 10
+const (
+	maxAuthorizeRequest = 16 << 10
+	maxNonce            = 1024
+)
 
 // responseType is one way for the authorization endpoint to answer, once the
 // user has logged in and approved.
@@ -87,6 +90,13 @@ func (s *Issuer) checkAuthorizeRequest(req *authorizeRequest, r *http.Request) (
 	}
 	if req.wantsIDToken() && (req.params.Get("nonce") == "" || !slices.Contains(req.scopes, scopeOpenID)) {
 		return invalidRequest("an id_token needs a nonce and the openid scope")
+	}
+	// These two are stored with the code.
+	if jkt := req.params.Get("dpop_jkt"); jkt != "" && !sha256Syntax.MatchString(jkt) {
+		return invalidRequest("dpop_jkt must be a SHA-256 thumbprint in base64url")
+	}
+	if len(req.params.Get("nonce")) > maxNonce {
+		return invalidRequest("nonce is longer than %d bytes", maxNonce)
 	}
 	// A challenge without a method means S256 here, as at Salesforce, and not plain.
 	req.challenge = strings.TrimSuffix(req.params.Get("code_challenge"), "=")

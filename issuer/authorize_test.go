@@ -62,12 +62,15 @@ func TestAuthorizeRefusals(t *testing.T) {
 		"the requested scope is not allowed": {"scope": "full"},
 		"code_challenge_method must be S256": withChallenge.with(fields{"code_challenge_method": "plain"}),
 		"code_challenge must be":             {"code_challenge": "short"},
+		"dpop_jkt must be":                   {"dpop_jkt": strings.Repeat("a", 44)},
+		"nonce is longer":                    {"nonce": strings.Repeat("n", maxNonce+1)},
 		"an id_token needs a nonce":          {"response_type": "token id_token"},
 	} {
 		if got := o.browser().authorize(change).redirected().Get("error_description"); !strings.HasPrefix(got, want) {
 			t.Errorf("got %q, want %q", got, want)
 		}
 	}
+	o.redeem(o.code(fields{"nonce": strings.Repeat("n", maxNonce)})).ok()
 }
 
 func TestRedeemingCodes(t *testing.T) {

@@ -108,7 +108,8 @@ type Contact struct {
 // App is a connected app: an OAuth client.
 type App struct {
 	ClientID string `yaml:"client_id"`
-	// ClientSecret is empty for a public client, which must use PKCE.
+	// ClientSecret is empty for a public client, which must use PKCE. Beyond
+	// loopback, it needs at least 16 characters.
 	ClientSecret string `yaml:"client_secret"`
 	// SecretOptional lists the flows, of web_server, refresh and token_exchange,
 	// in which the secret may be left out. One that is sent must still be right.

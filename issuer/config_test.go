@@ -6,10 +6,12 @@ import (
 	"errors"
 	"net/http"
 	"net/http/httptest"
+	"strings"
 	"testing"
 	"time"
 
 	"example.com/tokengate/internal/problem"
+	"example.com/tokengate/issuer/internal/password"
 )
 
 func TestEachMistakeNamesItsSetting(t *testing.T) {
@@ -35,6 +37,7 @@ func TestEachMistakeNamesItsSetting(t *testing.T) {
 		"users[0].roles[0]":      func(c *Config) { c.Users[0].Roles = []string{"Support"} },
 		"users[0].accounts":      func(c *Config) { c.Users[0].Accounts = []string{} },
 		"users[0].accounts[0]":   func(c *Config) { c.Users[0].Accounts = []string{"001x00000000009"} },
+		"apps[1].client_secret":  func(c *Config) { c.Apps[1].ClientSecret = testSecret[:minSecret-1] },
 		"apps[1].client_id":      func(c *Config) { c.Apps[1].ClientID = "app" },
 
 		"apps[0].client_secret":          withApp(func(a *App) { a.ClientSecret = "" }),
@@ -85,18 +88,35 @@ func TestSampleCredentialsWorkOnlyOnLoopback(t *testing.T) {
 			t.Errorf("want one mistake at %s, got: %v", path, err)
 		}
 	}
-	o := newTestOrg(t, func(c *Config) { c.URL, c.Apps[0].ClientSecret = "http://127.0.0.1:8443", sampleSecret })
+	onLoopback := func(c *Config) { c.URL, c.ClientAddressHeader = "http://127.0.0.1:8443", "True-Client-IP" }
+	bySecret := newTestOrg(t, onLoopback, withApp(func(a *App) { a.ClientSecret = sampleSecret }))
+	byHash := newTestOrg(t, onLoopback, withApp(func(a *App) { a.ClientSecret = "short" }), func(c *Config) {
+		c.Users[0].PasswordHash = password.New(samplePassword, password.Cost{MemoryKiB: 8, Passes: 1, Lanes: 1}).String()
+	})
 	for _, c := range []struct {
-		from, host, forwarded string
-		want                  int
+		from, host, header string
+		local              bool
 	}{
-		{"127.0.0.1:1", "localhost:8443", "", 200}, {"[::1]:1", "[::1]", "", 200},
-		{"192.0.2.1:1", "localhost:8443", "", 403}, {"127.0.0.1:1", "rebound.example", "", 403}, {"127.0.0.1:1", "localhost", "192.0.2.1", 403},
+		{"127.0.0.1:1", "localhost:8443", "X-Other", true}, {"[::1]:1", "[::1]", "X-Other", true},
+		{"192.0.2.1:1", "localhost:8443", "X-Other", false}, {"127.0.0.1:1", "rebound.example", "X-Other", false},
+		{"127.0.0.1:1", "localhost", "X-Forwarded-For", false}, {"127.0.0.1:1", "localhost", "X-Real-IP", false},
+		{"127.0.0.1:1", "localhost", "True-Client-IP", false},
 	} {
-		r, w := httptest.NewRequest(http.MethodGet, pathKeys, nil), httptest.NewRecorder()
-		r.RemoteAddr, r.Host = c.from, c.host
-		r.Header.Set("X-Forwarded-For", c.forwarded)
-		o.ServeHTTP(w, r)
-		same(t, w.Code, c.want)
+		logIn := func(o *testOrg, text string) *reply {
+			form := fields{"grant_type": "password", "client_id": "app", "client_secret": o.cfg.Apps[0].ClientSecret, "username": ada, "password": text}
+			r, got := httptest.NewRequest(http.MethodPost, pathToken, strings.NewReader(form.encode())), &reply{t: t, ResponseRecorder: httptest.NewRecorder()}
+			r.RemoteAddr, r.Host = c.from, c.host
+			r.Header.Set("Content-Type", mediaForm)
+			r.Header.Set(c.header, "192.0.2.1")
+			o.ServeHTTP(got.ResponseRecorder, r)
+			return got
+		}
+		if c.local {
+			logIn(bySecret, testPassword).ok()
+			logIn(byHash, samplePassword).ok()
+		} else {
+			logIn(bySecret, testPassword).status(403, "only on loopback")
+			logIn(byHash, samplePassword).status(400, "authentication failure")
+		}
 	}
 }

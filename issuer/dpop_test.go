@@ -59,16 +59,25 @@ func TestDPoPBindsAccessTokens(t *testing.T) {
 	same(t, o.claims(o.post(pathToken, assetRequest(token, ""), atToken()...).token())["cnf"], cnf)
 }
 
-func TestDPoPBindsCodesAndPublicClientsRefreshTokens(t *testing.T) {
+func TestDPoPBindsCodesAndRefreshTokensThatNoSecretGuards(t *testing.T) {
 	t.Parallel()
-	o := newTestOrg(t, withApp(func(a *App) { a.SecretOptional = []string{flowWebServer, flowRefresh} }))
-	by := func(key *rsa.PrivateKey) []string { return o.proof(key, "POST", pathToken, "") }
-	for secret, wantFromAnotherKey := range map[string]string{"": "invalid_dpop_proof…refresh token is bound", testSecret: ""} {
+	const bound = "invalid_dpop_proof…refresh token is bound"
+	for _, c := range []struct {
+		optional                   []string
+		secret, wantFromAnotherKey string
+	}{
+		{[]string{flowWebServer, flowRefresh}, "", bound},
+		{[]string{flowRefresh}, testSecret, bound},
+		{nil, testSecret, ""},
+	} {
+		o := newTestOrg(t, withApp(func(a *App) { a.SecretOptional = c.optional }))
+		by := func(key *rsa.PrivateKey) []string { return o.proof(key, "POST", pathToken, "") }
 		code := o.code(withChallenge, fields{"dpop_jkt": thumbprintOf(deviceKey())})
-		form := withVerifier.with(fields{"code": code, "redirect_uri": testCallback, "client_secret": secret})
+		form := withVerifier.with(fields{"code": code, "redirect_uri": testCallback, "client_secret": c.secret})
 		o.grant(grantTypeCode, form, by(appKey())...).is("invalid_dpop_proof…dpop_jkt")
-		form = fields{"refresh_token": o.grant(grantTypeCode, form, by(deviceKey())...).text("refresh_token"), "client_secret": secret}
-		o.grant("refresh_token", form, by(appKey())...).is(wantFromAnotherKey)
+		form = fields{"refresh_token": o.grant(grantTypeCode, form, by(deviceKey())...).text("refresh_token"), "client_secret": c.secret}
+		o.grant("refresh_token", form).is(c.wantFromAnotherKey)
+		o.grant("refresh_token", form, by(appKey())...).is(c.wantFromAnotherKey)
 		o.grant("refresh_token", form, by(deviceKey())...).ok()
 	}
 }

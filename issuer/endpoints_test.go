@@ -106,6 +106,15 @@ func TestAssetResource(t *testing.T) {
 	same(t, o.get(path, "junk").status(401).Body.String(), `[{"message":"Session expired or invalid","errorCode":"INVALID_SESSION_ID"}]`+"\n")
 }
 
+func TestUpdatesCannotGrowAnAssetWithoutLimit(t *testing.T) {
+	t.Parallel()
+	o := newTestOrg(t)
+	token, long := o.accessToken(ada), strings.Repeat("<", maxLongText) // six bytes each in JSON
+	path := o.sendJSON("POST", assetsPath, token, fields{"Name": "Pump", "AccountId": acme, "Description": long}).status(201).Header().Get("Location")
+	o.sendJSON("PATCH", path, token, fields{"Notes__c": long}).status(400, "LIMIT_EXCEEDED")
+	o.sendJSON("PATCH", path, token, fields{"Notes__c": long, "Description": nil}).status(204)
+}
+
 func TestCORSIsForTheAppsOrigins(t *testing.T) {
 	t.Parallel()
 	o := newTestOrg(t)

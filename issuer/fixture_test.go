@@ -33,7 +33,7 @@ const (
 	testOrgID    = "00Dx00000000001EAA"
 	testCallback = "https://app.acme.example/callback"
 	testAudience = "https://api.acme.example"
-	testSecret   = "app secret+/="
+	testSecret   = "the app secret+/="
 	testPassword = "correct horse"
 	testUVID     = "3f2b8c1e-7a4d-4e9b-8c55-0d6f1a2b3c4d"
 

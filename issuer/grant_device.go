@@ -8,6 +8,8 @@ import (
 	"strings"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"example.com/tokengate/issuer/internal/pages"
 	"example.com/tokengate/issuer/internal/store"
 )
@@ -19,6 +21,7 @@ const (
 	deviceCodeLifetime = 10 * time.Minute
 	pollInterval       = 5 * time.Second
 	userCodeLength     = 8
+	maxPacedDevices    = 10_000
 )
 
 var (
@@ -29,10 +32,9 @@ var (
 // deviceRequest is the stored state of a device flow. Its key is the device
 // code's hash, so that the user code's record can name it without the secret.
 type deviceRequest struct {
-	ClientID string    `json:"client_id"`
-	Scopes   []string  `json:"scopes"`
-	UVID     string    `json:"uvid,omitempty"`
-	NextPoll time.Time `json:"next_poll,omitzero"`
+	ClientID string   `json:"client_id"`
+	Scopes   []string `json:"scopes"`
+	UVID     string   `json:"uvid,omitempty"`
 	// UserID is set once that user has approved.
 	UserID string `json:"user_id,omitempty"`
 	Denied bool   `json:"denied,omitempty"`
@@ -88,13 +90,8 @@ func (s *Issuer) deviceGrant(req *tokenRequest) (*authorization, error) {
 		return nil, errExpiredCode.because("the code was issued to another app")
 	case d.Denied:
 		return nil, errDenied
-	case d.UserID == "" && s.now().Before(d.NextPoll):
-		return nil, errSlowDown
 	case d.UserID == "":
-		if err := s.notePoll(req, key); err != nil {
-			return nil, gone(err)
-		}
-		return nil, errPending
+		return nil, s.polls.pace(key, s.now())
 	}
 	u, err := s.userByID(req.ctx, d.UserID)
 	if err != nil {
@@ -106,15 +103,22 @@ func (s *Issuer) deviceGrant(req *tokenRequest) (*authorization, error) {
 	}, nil
 }
 
-func (s *Issuer) notePoll(req *tokenRequest, key string) error {
-	return s.store.Update(req.ctx, func(tx *store.Tx) error {
-		var d deviceRequest // read again: the user may have decided meanwhile
-		if err := tx.Get(kindDeviceCode, key, &d); err != nil {
-			return err
-		}
-		d.NextPoll = s.now().Add(pollInterval - time.Second) // a second's slack for the network
-		return tx.Replace(kindDeviceCode, key, d)
-	})
+// pollTimes holds when each device code may next be polled. It is in memory,
+// because anyone can poll, and a write to the store holds up the whole org.
+type pollTimes struct{ next *lru.Cache[string, time.Time] }
+
+func newPollTimes() pollTimes {
+	next, _ := lru.New[string, time.Time](maxPacedDevices) // fails only for a size below 1
+	return pollTimes{next}
+}
+
+// pace returns the answer to a poll of a code that nobody has decided on.
+func (p pollTimes) pace(key string, now time.Time) error {
+	if next, _ := p.next.Get(key); now.Before(next) {
+		return errSlowDown
+	}
+	p.next.Add(key, now.Add(pollInterval-time.Second)) // a second's slack for the network
+	return errPending
 }
 
 func connectPath(userCode string) string {

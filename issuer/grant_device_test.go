@@ -66,9 +66,20 @@ func TestAnonymousCallersCannotFillTheStore(t *testing.T) {
 		until := o.now().Add(time.Minute)
 		return tx.Add(limitAnonymousRecords.kind, "192.0.2.1", tally{limitAnonymousRecords.most - 1, until}, until)
 	}), nil)
+	o.startGuest(fields{"dpop_jkt": strings.Repeat("<", 5000)}, testUVID).is("invalid_request: dpop_jkt must be")
 	o.startDevice().ok()
 	o.startDevice().status(429)
 	o.startGuest(nil, testUVID).status(429)
 	o.advance(time.Minute)
 	o.startDevice().ok()
+}
+
+func TestPendingPollsDoNotWaitForTheWriteLock(t *testing.T) {
+	t.Parallel()
+	o := newTestOrg(t)
+	started := o.startDevice()
+	same(t, o.store.Update(t.Context(), func(*store.Tx) error {
+		o.poll(started).is("authorization_pending")
+		return nil
+	}), nil)
 }

@@ -105,7 +105,7 @@ func (s *Issuer) mapSubject(ctx context.Context, h *tokenHandler, subject Subjec
 		return u, nil, nil
 	}
 	subject.ID = cmp.Or(subject.ID, username)
-	u, err := createdUser(s.store.Read(ctx).UserBySubject(h.Name, subject.ID))
+	u, err := s.org.createdUser(s.store.Read(ctx).UserBySubject(h.Name, subject.ID))
 	if !errors.Is(err, store.ErrNotFound) {
 		return u, nil, err
 	}
@@ -117,7 +117,7 @@ func (s *Issuer) mapSubject(ctx context.Context, h *tokenHandler, subject Subjec
 		ID: derivedID(prefixUser, h.Name+"\x00"+subject.ID), Handler: h.Name, Subject: subject.ID,
 		Username: username, Email: cmp.Or(subject.Email, subject.Username), Name: cmp.Or(subject.Name, subject.Username),
 	}
-	u, err = createdUser(created, nil)
+	u, err = s.org.createdUser(created, nil)
 	return u, func(tx *store.Tx) error {
 		err := tx.AddUser(created)
 		if errors.Is(err, store.ErrExists) {

@@ -111,6 +111,20 @@ func TestExchangeCreatesUsers(t *testing.T) {
 	same(t, strings.HasSuffix(o.exchange("\u212aay@example.com", nil).text("id"), graceID), false)
 }
 
+func TestCreatedUsersEndWithTheirHandler(t *testing.T) {
+	t.Parallel()
+	on := TokenHandler{Name: "H", Default: true, CreateUsers: true, TokenTypes: subjectTokenTypes, Validator: echo}
+	off := on
+	off.Enabled = new(false)
+	o := newTestOrg(t, withHandlers(on))
+	tokens := o.exchange("new@example.com", nil)
+	for _, without := range []*testOrg{o.sibling(withHandlers(off)), o.sibling(withHandlers())} {
+		without.refresh(tokens.text("refresh_token")).is("invalid_grant: expired access/refresh token")
+		same(t, without.isActive(tokens.token()), false)
+	}
+	o.sibling().refresh(tokens.text("refresh_token")).ok()
+}
+
 // startProvider runs a second org on loopback, as the outside identity provider.
 func startProvider(t *testing.T) (*testOrg, *httptest.Server) {
 	server := httptest.NewUnstartedServer(nil)
@@ -151,6 +165,14 @@ func TestJWTHandler(t *testing.T) {
 	}
 	handler.UsernameClaim = "preferred_username"
 	o.sibling(withHandlers(handler)).exchange(idToken, ofType("id_token")).ok()
+
+	handler.CreateUsers = true
+	creating := o.sibling(withHandlers(handler))
+	for name, verified := range map[string]bool{"sure": true, "unsure": false} {
+		token := signed(fields{"sub": name, "preferred_username": name, "email": "ceo@acme.example", "email_verified": verified})
+		email := creating.claims(creating.exchange(token, ofType("jwt")).text("id_token"))["email"]
+		same(t, email == "ceo@acme.example", verified)
+	}
 
 	down := httptest.NewServer(http.NotFoundHandler())
 	defer down.Close()

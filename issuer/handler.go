@@ -163,9 +163,11 @@ func (h *tokenHandler) subjectOf(claims map[string]any, usernameClaim string) (S
 		return Subject{}, errSubjectToken.because("the provider gives no %s for it", usernameClaim)
 	}
 	// Many providers let people type any address into their profile.
-	verified := claims["email_verified"] == true || claims["email_verified"] == "true"
-	if usernameClaim == "email" && !verified && !h.TrustUnverifiedEmail {
+	subject := Subject{Username: text(usernameClaim), ID: text("sub"), Name: text("name")}
+	if claims["email_verified"] == true || claims["email_verified"] == "true" || h.TrustUnverifiedEmail {
+		subject.Email = text("email")
+	} else if usernameClaim == "email" {
 		return Subject{}, errSubjectToken.because("email_verified is not true")
 	}
-	return Subject{Username: text(usernameClaim), ID: text("sub"), Email: text("email"), Name: text("name")}, nil
+	return subject, nil
 }

@@ -29,6 +29,7 @@ type Issuer struct {
 	log     *slog.Logger
 	handler http.Handler
 	hashing hashingQueue
+	polls   pollTimes
 	// newEvents is raised once an event, or a change to a CometD session, has been stored.
 	newEvents    signal
 	heldConnects atomic.Int32
@@ -52,7 +53,7 @@ func New(ctx context.Context, cfg Config) (*Issuer, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Issuer{org: o, now: cfg.Now, log: cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)), hashing: newHashingQueue()}
+	s := &Issuer{org: o, now: cfg.Now, log: cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)), hashing: newHashingQueue(), polls: newPollTimes()}
 	if s.now == nil {
 		s.now = time.Now
 	}

@@ -95,6 +95,12 @@ func (o *org) setURL(p *problem.List, cfg Config) {
 	}
 }
 
+// isPublic reports whether the org's URL is valid and beyond loopback.
+func (o *org) isPublic() bool {
+	u, ok := parseWebURL(o.url)
+	return ok && !isLoopback(u.Host)
+}
+
 func (o *org) checkKeys(p *problem.List) {
 	k := &o.keys
 	if k.Bits = cmp.Or(k.Bits, minKeyBits); !slices.Contains([]int{2048, 3072, 4096}, k.Bits) {
@@ -200,7 +206,7 @@ func (s *Issuer) userByID(ctx context.Context, id string) (*user, error) {
 	if u := s.org.usersByID[sfid.Long(id)]; u != nil {
 		return u, nil
 	}
-	return createdUser(s.store.Read(ctx).UserByID(sfid.Long(id)))
+	return s.org.createdUser(s.store.Read(ctx).UserByID(sfid.Long(id)))
 }
 
 // userByName is userByID for a username, whose letter case does not matter.
@@ -212,12 +218,17 @@ func (s *Issuer) userByName(ctx context.Context, username string) (*user, error)
 	if !isLine(username) {
 		return nil, store.ErrNotFound
 	}
-	return createdUser(s.store.Read(ctx).UserByUsername(username))
+	return s.org.createdUser(s.store.Read(ctx).UserByUsername(username))
 }
 
-func createdUser(u store.User, err error) (*user, error) {
+// createdUser counts a stored user only while the handler that made them is on,
+// so that turning it off cuts off everyone whom its provider vouched for.
+func (o *org) createdUser(u store.User, err error) (*user, error) {
 	if err != nil {
 		return nil, err
+	}
+	if !slices.ContainsFunc(o.handlers, func(h *tokenHandler) bool { return h.Name == u.Handler && h.enabled() }) {
+		return nil, store.ErrNotFound
 	}
 	return &user{User: User{ID: u.ID, Username: u.Username, Email: u.Email, Name: u.Name}}, nil
 }

@@ -56,7 +56,8 @@ func (s *Issuer) checkPassword(r *http.Request, username, text string) (*user, e
 		if err := errors.Join(limitLoginsByName.check(counts, name, now), limitLoginsByAddress.check(counts, address, now)); err != nil {
 			return err
 		}
-		if hash.Matches(text) && u != nil {
+		// A password_hash hides the sample password from confineSample.
+		if hash.Matches(text) && u != nil && (text != samplePassword || s.org.isLocal(r)) {
 			return nil
 		}
 		// A guess counts even if its sender has hung up.

@@ -85,8 +85,7 @@ func (s *Issuer) guard(next http.Handler) http.Handler {
 		h.Set("Cache-Control", "no-cache, no-store")
 		h.Set("Pragma", "no-cache")
 		h.Set("X-Content-Type-Options", "nosniff")
-		// The Host check stops DNS rebinding, and the headers betray a tunnel or proxy.
-		if s.org.loopbackOnly && (!isLoopback(r.RemoteAddr) || !isLoopback(r.Host) || r.Header.Get("X-Forwarded-For")+r.Header.Get("Forwarded") != "") {
+		if s.org.loopbackOnly && !s.org.isLocal(r) {
 			http.Error(w, "This org has the sample credentials, so it answers only on loopback.", http.StatusForbidden)
 			return
 		}

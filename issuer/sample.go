@@ -1,6 +1,7 @@
 package issuer
 
 import (
+	"net/http"
 	"slices"
 
 	"example.com/tokengate/internal/problem"
@@ -51,10 +52,18 @@ func (o *org) confineSample(p *problem.List, cfg Config) {
 		return
 	}
 	const message = "must be on loopback while a user has the sample password or an app the sample secret"
-	if u, ok := parseWebURL(o.url); ok && !isLoopback(u.Host) {
+	if o.isPublic() {
 		p.Add("url", message)
 	}
 	if cfg.Listen != "" && !isLoopback(cfg.Listen) {
 		p.Add("listen", message)
 	}
+}
+
+// isLocal reports whether a request began on this machine. The Host check stops
+// DNS rebinding, and the headers betray a tunnel or proxy.
+func (o *org) isLocal(r *http.Request) bool {
+	relayed := slices.ContainsFunc([]string{"Forwarded", "X-Forwarded-For", "X-Forwarded-Host", "X-Real-IP", "Via", o.addressHeader},
+		func(name string) bool { return r.Header.Get(name) != "" })
+	return isLoopback(r.RemoteAddr) && isLoopback(r.Host) && !relayed
 }
