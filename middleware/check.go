@@ -37,7 +37,9 @@ type check struct {
 	req Request
 	// path is the request's, without the query.
 	path string
-	now  time.Time
+	// authorization is the Authorization header, if the token came in one.
+	authorization string
+	now           time.Time
 	// steps is set when explaining, which neither uses nor changes any state.
 	steps *[]Step
 	// exchange is set at the session endpoint.
@@ -137,17 +139,20 @@ func (c *check) guardOf(matches []route.Match) (guard *policy, err *Error) {
 }
 
 func (c *check) authenticate(matches []route.Match) *Error {
-	authorization, err := c.single("Authorization")
-	if err != nil {
-		return err
+	// As in single, except that recognise looks for the comma, and only in a
+	// token that it does not know: the search is a tenth of a cache hit.
+	if values := c.req.Header["Authorization"]; len(values) > 1 {
+		return repeatedHeader()
+	} else if len(values) == 1 {
+		c.authorization = trimBlanks(values[0])
 	}
 	proof, err := c.single("Dpop")
 	if err != nil {
 		return err
 	}
-	token, bearer := cutScheme(authorization, "Bearer ")
+	token, bearer := cutScheme(c.authorization, "Bearer ")
 	if !bearer {
-		token, c.dpop = cutScheme(authorization, "DPoP ")
+		token, c.dpop = cutScheme(c.authorization, "DPoP ")
 	}
 	return c.admit(token, proof, matches)
 }
@@ -180,10 +185,16 @@ func (c *check) single(name string) (string, *Error) {
 	switch {
 	case len(values) == 0:
 		return "", nil
-	case len(values) > 1 || strings.IndexByte(values[0], ',') >= 0:
-		return "", refuse("credentials", ErrRequestInvalid).because("the request has more than one Authorization or DPoP header")
+	case len(values) > 1 || joined(values[0]):
+		return "", repeatedHeader()
 	}
 	return trimBlanks(values[0]), nil
+}
+
+func joined(value string) bool { return strings.IndexByte(value, ',') >= 0 }
+
+func repeatedHeader() *Error {
+	return refuse("credentials", ErrRequestInvalid).because("the request has more than one Authorization or DPoP header")
 }
 
 // admit runs every check that concerns a token and, if all pass, makes it the
@@ -207,8 +218,9 @@ func (c *check) admit(token, proof string, matches []route.Match) *Error {
 	if err := c.checkPossession(t, proof, need); err != nil {
 		return err
 	}
-	// Only now, so that tokens that are refused cannot push others out.
-	if !c.cached && c.steps == nil {
+	// Only now, so that tokens that are refused cannot push others out. Never
+	// one with a comma, which authenticate counts on.
+	if !c.cached && c.steps == nil && !joined(token) {
 		c.cache.Put(t.src.token, t, t.size())
 	}
 	c.token = t

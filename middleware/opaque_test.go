@@ -58,6 +58,17 @@ func TestOpaqueTokens(t *testing.T) {
 	f.wantCalls(10)
 }
 
+// Check looks for a comma only in tokens that are not cached.
+func TestVerifyCannotCacheJoinedTokens(t *testing.T) {
+	f := setUp(t, introspection(mw.Introspection{}))
+	token := opaqueToken + ",x"
+	f.Answer(token, nil)
+	if _, err := f.v.Verify(t.Context(), token); err != nil {
+		t.Fatal(err)
+	}
+	f.want("joined", mw.ErrRequestInvalid, bearer("/", token))
+}
+
 func TestIntrospectionIsSharedAndCachedForAMinute(t *testing.T) {
 	f := setUp(t, introspection(mw.Introspection{}))
 	f.Answer(opaqueToken, nil)

@@ -168,6 +168,10 @@ func TestCredentials(t *testing.T) {
 	f.want("in the query", mw.ErrTokenMissing, request("/?access_token="+token))
 	f.want("twice", mw.ErrRequestInvalid, request("/", "Authorization", "Bearer "+token, "Authorization", "Bearer "+token))
 	f.want("joined", mw.ErrRequestInvalid, bearer("/", token+",Bearer x"))
+	for _, header := range []string{"Bearer " + token + ",", "Bearer ," + token, "Basic x, Bearer " + token, "Bearer x, Bearer " + token} {
+		f.want("cached", allowed, bearer("/", token))
+		f.want("joined to a cached token", mw.ErrRequestInvalid, request("/", "Authorization", header))
+	}
 	f.want("two proofs", mw.ErrRequestInvalid, dpop("/", token, "a,b"))
 }
 

@@ -16,19 +16,22 @@ import (
 
 // recognise returns what a token proves, from the cache or by verifying it.
 func (c *check) recognise(raw string) (t *verified, err *Error) {
-	switch {
-	case raw == "":
-		return nil, refuse("credentials", ErrTokenMissing)
-	case len(raw) > token.MaxSize:
-		return nil, refuse("form", ErrTokenTooLarge).with("at most 16384 bytes", fmt.Sprint(len(raw), " bytes"))
-	case c.v.closed.Load():
-		return nil, refuse("key", ErrKeysUnavailable).with("keys that are kept current", "the validator is closed")
-	}
-	if c.steps == nil {
+	closed := c.v.closed.Load()
+	if c.steps == nil && !closed {
 		if t := c.cache.Get(raw); t != nil && t.current(c.now.UnixMilli()) {
 			c.cached = true
 			return t, nil
 		}
+	}
+	switch {
+	case joined(c.authorization):
+		return nil, repeatedHeader()
+	case raw == "":
+		return nil, refuse("credentials", ErrTokenMissing)
+	case len(raw) > token.MaxSize:
+		return nil, refuse("form", ErrTokenTooLarge).with("at most 16384 bytes", fmt.Sprint(len(raw), " bytes"))
+	case closed:
+		return nil, refuse("key", ErrKeysUnavailable).with("keys that are kept current", "the validator is closed")
 	}
 	if org, opaque := token.OpaqueOrg(raw); opaque {
 		t, err = c.verifyOpaque(raw, org)

@@ -84,15 +84,7 @@ func (n *node) child(literal string) *node {
 
 // literal returns the child for a segment, and whether the segment is spelt in folded form.
 func (n *node) literal(segment string) (next *node, folded bool) {
-	switch {
-	case n.literals == nil:
-		return nil, false
-	case n.onlyNode == nil:
-		next = n.literals[segment]
-	case n.only == segment:
-		next = n.onlyNode
-	}
-	if next != nil {
+	if next = n.literals[segment]; next != nil || n.literals == nil {
 		return next, true
 	}
 	var buf [64]byte
@@ -163,7 +155,11 @@ type search struct {
 const nowhere = math.MaxInt
 
 func (t *Table) matchReading(dst []Match, host, method, path string) ([]Match, error) {
-	s := search{t, host, path, [...]int{nowhere, nowhere, nowhere, nowhere}}
+	var s search // filled in place: a composite literal is copied, which stalls
+	s.table, s.host, s.path = t, host, path
+	for way := range s.first {
+		s.first[way] = nowhere
+	}
 	s.walk(&t.root, path, true)
 	// Some frameworks read a method without regard to case.
 	upper := method
@@ -206,22 +202,27 @@ func (t *Table) choose(place int, method string) int {
 // walk visits the nodes that match; rest is empty or starts with a slash.
 // folded says that each literal so far was spelt in folded form.
 func (s *search) walk(n *node, rest string, folded bool) {
-	for _, place := range n.places {
-		s.consider(place, rest, folded)
-	}
-	if len(rest) < 2 || n.literals == nil && n.wildcard == nil {
-		return
-	}
-	end := 1
-	for end < len(rest) && rest[end] != '/' {
-		end++
-	}
-	segment, below := rest[1:end], rest[end:]
-	if next, asFolded := n.literal(segment); next != nil {
-		s.walk(next, below, folded && asFolded)
-	}
-	if n.wildcard != nil && segment != "" {
-		s.walk(n.wildcard, below, folded)
+	for n != nil {
+		for _, place := range n.places {
+			s.consider(place, rest, folded)
+		}
+		if len(rest) < 2 || n.literals == nil && n.wildcard == nil {
+			return
+		}
+		end := 1
+		for end < len(rest) && rest[end] != '/' {
+			end++
+		}
+		segment := rest[1:end]
+		if rest = rest[end:]; n.wildcard != nil && segment != "" {
+			s.walk(n.wildcard, rest, folded)
+		}
+		if n.onlyNode != nil && n.only == segment {
+			n = n.onlyNode
+			continue
+		}
+		next, asFolded := n.literal(segment)
+		n, folded = next, folded && asFolded
 	}
 }
 
