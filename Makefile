@@ -29,10 +29,11 @@ lint: $(linter) tools
 	.tools/venv/bin/mypy --strict --cache-dir .tools/mypy examples/device-python
 	cd internal/interop && npx --no -- tsc
 
+# Left to itself, the fuzzer spends a minute shrinking each large input that it keeps.
 fuzz:
 	for file in $$(git grep -l '^func Fuzz' -- '*_test.go'); do \
 		for target in $$(sed -n 's/^func \(Fuzz[A-Za-z0-9]*\).*/\1/p' $$file); do \
-			go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(fuzztime) ./$$(dirname $$file) || exit 1; \
+			go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(fuzztime) -fuzzminimizetime 50x ./$$(dirname $$file) || exit 1; \
 		done; \
 	done
 
