@@ -93,9 +93,11 @@ func (s *Set) install(text string, fetched time.Time) (taken bool, err error) {
 
 	s.mu.Lock()
 	s.current.Store(next)
+	changed := len(next.keys) != len(old.keys) // a new order is no change
 	for _, key := range old.keys {
 		if !slices.Contains(next.byID[key.ID], key) {
 			key.withdrawn.Store(true)
+			changed = true
 		}
 	}
 	s.staleAt.Store(fetched.Add(s.policy.Load().MaxStale).UnixMilli())
@@ -104,7 +106,7 @@ func (s *Set) install(text string, fetched time.Time) (taken bool, err error) {
 	if !slices.Equal(old.skipped, skipped) && len(skipped) > 0 {
 		s.log.Warn("keys skipped", "count", len(skipped), "first", skipped[:min(len(skipped), 10)])
 	}
-	if !slices.Equal(old.keys, next.keys) && len(old.keys) > 0 {
+	if changed && len(old.keys) > 0 {
 		s.log.Info("keys changed", "usable", len(next.keys))
 	}
 	if len(next.keys) == 0 {

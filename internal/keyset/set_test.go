@@ -90,6 +90,29 @@ func TestBackgroundRefreshWithdrawsKeys(t *testing.T) {
 	find(t, s, "stays", ErrUnavailable)
 }
 
+func TestOnlyOtherKeysAreLoggedAsAChange(t *testing.T) {
+	var logged strings.Builder
+	s := &Set{log: slog.New(slog.NewTextHandler(&logged, nil))}
+	s.current.Store(&snapshot{})
+	s.policy.Store(&Policy{})
+	for _, c := range []struct {
+		kids    string
+		changed bool
+	}{{"a b", false}, {"b a", false}, {"a c", true}, {"a c d", true}, {"d", true}} {
+		var keys []map[string]any
+		for kid := range strings.FieldsSeq(c.kids) {
+			key := testorg.JWK(testorg.RSA(0))
+			key["kid"] = kid
+			keys = append(keys, key)
+		}
+		logged.Reset()
+		_, err := s.install(testorg.JSON(map[string]any{"keys": keys}), time.Time{})
+		if err != nil || strings.Contains(logged.String(), "keys changed") != c.changed {
+			t.Errorf("%s: error %v, logged %q", c.kids, err, &logged)
+		}
+	}
+}
+
 func TestLastGoodKeysServeUntilMaxStale(t *testing.T) {
 	for name, fault := range map[string]http.HandlerFunc{
 		"500": answer(500, set()), "empty object": answer(200, "{}"), "HTML": answer(200, "<html>"),

@@ -31,7 +31,8 @@ func (f *fleet) minter() func() http.Header {
 
 func TestSoakMemoryAndGoroutinesAreFlat(t *testing.T) {
 	t.Parallel()
-	f := newFleet(t, "redis_url: redis://"+newRedis(t).addr+"\nkeys: {refresh: 1s}\nlimits: {cache_tokens: 500}")
+	// One key sends up to 160 proofs a second, and Redis keeps each for 92 seconds.
+	f := newFleet(t, "redis_url: redis://"+newRedis(t).addr+"\nkeys: {refresh: 1s}\nlimits: {cache_tokens: 500}\nproof: {per_key: 15000}")
 	mint, key := f.minter(), testorg.EC()
 	r := f.replica().start()
 	front, device := f.envoy(r), f.Asset(key).Sign()
