@@ -59,6 +59,10 @@ type app struct {
 
 func (a *app) allows(flow string) bool { return slices.Contains(a.Flows, flow) }
 
+func (a *app) needsSecret(flow string) bool {
+	return a.ClientSecret != "" && !slices.Contains(a.SecretOptional, flow)
+}
+
 func (o *org) addApps(p *problem.List, apps []App) {
 	o.apps = map[string]*app{}
 	for i, configured := range apps {

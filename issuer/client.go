@@ -76,7 +76,7 @@ func (c client) satisfies(rule clientRule, flow string) error {
 		return nil
 	case c.app == nil:
 		return errClientID.because("client_id is required")
-	case rule == clientSecret && !c.authenticated && c.app.ClientSecret != "" && !slices.Contains(c.app.SecretOptional, flow):
+	case rule == clientSecret && !c.authenticated && c.app.needsSecret(flow):
 		return errClient.because("client_secret is required")
 	case !c.app.allows(flow):
 		return flowIsOff(errUnsupportedGrant, flow)

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"example.com/tokengate/internal/problem"
-	"example.com/tokengate/issuer/internal/password"
 )
 
 func TestEachMistakeNamesItsSetting(t *testing.T) {
@@ -91,7 +90,7 @@ func TestSampleCredentialsWorkOnlyOnLoopback(t *testing.T) {
 	onLoopback := func(c *Config) { c.URL, c.ClientAddressHeader = "http://127.0.0.1:8443", "True-Client-IP" }
 	bySecret := newTestOrg(t, onLoopback, withApp(func(a *App) { a.ClientSecret = sampleSecret }))
 	byHash := newTestOrg(t, onLoopback, withApp(func(a *App) { a.ClientSecret = "short" }), func(c *Config) {
-		c.Users[0].PasswordHash = password.New(samplePassword, password.Cost{MemoryKiB: 8, Passes: 1, Lanes: 1}).String()
+		c.Users[0].PasswordHash = cheapHash(samplePassword)
 	})
 	for _, c := range []struct {
 		from, host, header string

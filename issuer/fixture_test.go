@@ -66,9 +66,13 @@ func certificateFor(key *rsa.PrivateKey, notAfter time.Time) string {
 	return string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))}))
 }
 
+func cheapHash(text string) string {
+	return password.New(text, password.Cost{MemoryKiB: 8, Passes: 1, Lanes: 1}).String()
+}
+
 // testConfig has two users, and two apps that differ only in client ID.
 func testConfig() Config {
-	hash := password.New(testPassword, password.Cost{MemoryKiB: 8, Passes: 1, Lanes: 1}).String()
+	hash := cheapHash(testPassword)
 	cfg := Config{
 		URL: testURL, OrgID: testOrgID[:15], Keys: Keys{First: orgKey()},
 		Users: []User{

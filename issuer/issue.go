@@ -106,7 +106,7 @@ func describeRefresh(auth *authorization, access store.Token) (store.Token, bool
 		t.Scopes, t.Thumbprint = old.Scopes, old.Thumbprint
 		return t, auth.app.RotateRefreshTokens
 	}
-	if auth.confidential && !slices.Contains(auth.app.SecretOptional, flowRefresh) {
+	if auth.confidential && auth.app.needsSecret(flowRefresh) {
 		t.Thumbprint = "" // RFC 9449 §5: the secret binds it, and the client may change keys
 	}
 	return t, hasRefreshScope(access.Scopes)

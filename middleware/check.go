@@ -138,13 +138,11 @@ func (c *check) guardOf(matches []route.Match) (guard *policy, err *Error) {
 	return guard, nil
 }
 
-func (c *check) authenticate(matches []route.Match) *Error {
-	// As in single, except that recognise looks for the comma, and only in a
-	// token that it does not know: the search is a tenth of a cache hit.
-	if values := c.req.Header["Authorization"]; len(values) > 1 {
-		return repeatedHeader()
-	} else if len(values) == 1 {
-		c.authorization = trimBlanks(values[0])
+func (c *check) authenticate(matches []route.Match) (err *Error) {
+	// recognise looks for the comma, and only in a token that it does not know:
+	// the search is a tenth of a cache hit.
+	if c.authorization, err = c.oneLine("Authorization"); err != nil {
+		return err
 	}
 	proof, err := c.single("Dpop")
 	if err != nil {
@@ -181,11 +179,20 @@ func trimBlanks(s string) string {
 // might read the one that we did not. Proxies join repeats with a comma, which
 // neither a token nor a proof holds.
 func (c *check) single(name string) (string, *Error) {
+	value, err := c.oneLine(name)
+	if joined(value) {
+		return "", repeatedHeader()
+	}
+	return value, err
+}
+
+// oneLine is single without the search for a comma.
+func (c *check) oneLine(name string) (string, *Error) {
 	values := c.req.Header[name]
 	switch {
 	case len(values) == 0:
 		return "", nil
-	case len(values) > 1 || joined(values[0]):
+	case len(values) > 1:
 		return "", repeatedHeader()
 	}
 	return trimBlanks(values[0]), nil

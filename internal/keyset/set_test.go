@@ -99,14 +99,12 @@ func TestOnlyOtherKeysAreLoggedAsAChange(t *testing.T) {
 		kids    string
 		changed bool
 	}{{"a b", false}, {"b a", false}, {"a c", true}, {"a c d", true}, {"d", true}} {
-		var keys []map[string]any
+		var keys []string
 		for kid := range strings.FieldsSeq(c.kids) {
-			key := testorg.JWK(testorg.RSA(0))
-			key["kid"] = kid
-			keys = append(keys, key)
+			keys = append(keys, jwk(kid, testorg.RSA(0)))
 		}
 		logged.Reset()
-		_, err := s.install(testorg.JSON(map[string]any{"keys": keys}), time.Time{})
+		_, err := s.install(set(keys...), time.Time{})
 		if err != nil || strings.Contains(logged.String(), "keys changed") != c.changed {
 			t.Errorf("%s: error %v, logged %q", c.kids, err, &logged)
 		}

@@ -84,7 +84,10 @@ func (n *node) child(literal string) *node {
 
 // literal returns the child for a segment, and whether the segment is spelt in folded form.
 func (n *node) literal(segment string) (next *node, folded bool) {
-	if next = n.literals[segment]; next != nil || n.literals == nil {
+	if n.literals == nil {
+		return nil, false
+	}
+	if next = n.literals[segment]; next != nil {
 		return next, true
 	}
 	var buf [64]byte
